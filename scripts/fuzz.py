@@ -34,7 +34,8 @@ Target = tuple[list[bytes], Check]
 
 
 def wire_target(scratch: Path) -> Target:
-    from batsnode.protocol import messages, probe, wire
+    from batsnode.protocol import probe
+    from batsnode.protocol.format import messages, wire
 
     def check(frame: bytes) -> None:
         with suppress(wire.MalformedFrame):
@@ -93,7 +94,7 @@ def nodes_target(scratch: Path) -> Target:
 
 
 def sealing_target(scratch: Path) -> Target:
-    from batsnode.protocol.sealing import Sealer, SealError
+    from batsnode.protocol.format.sealing import Sealer, SealError
 
     sender = Sealer(KEY, random.Random(1).randbytes)
     sent = {sender.seal(frame): frame for frame in (b"\xba\x01" + bytes(n) for n in range(8))}
@@ -224,7 +225,7 @@ def small_world(scheduler: str, seed: int = 0):
 
 
 def is_control(frame: bytes) -> bool:
-    from batsnode.protocol import wire
+    from batsnode.protocol.format import wire
 
     return frame[2] & ~wire.FROM_SOURCE > wire.QUEUED
 
@@ -237,7 +238,7 @@ def with_checksum(data: bytes) -> bytes:
 def alter(frame: bytes, how: int, place: int, value: int) -> bytes:
     import msgspec
 
-    from batsnode.protocol import messages, wire
+    from batsnode.protocol.format import messages, wire
 
     is_checked = len(frame) > wire.HEADER.size and is_control(frame)
     if is_checked and how % 2:

@@ -19,8 +19,8 @@ from batsnode.daemon.status import Report, default_socket, serve_status
 from batsnode.errors import UsageError
 from batsnode.gf256 import active_backend
 from batsnode.protocol.events import Event, Finished, NodeStatus, Role, Sent
+from batsnode.protocol.format.sealing import Sealer
 from batsnode.protocol.node import Node
-from batsnode.protocol.sealing import Sealer
 from batsnode.settings import NodeSettings
 from batsnode.storage.keys import read_key
 

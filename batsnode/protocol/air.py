@@ -9,7 +9,7 @@ import math
 import random
 from typing import Final
 
-from batsnode.protocol import wire
+from batsnode.protocol.format import wire
 from batsnode.protocol.links import Link
 
 JITTER: Final = 0.015

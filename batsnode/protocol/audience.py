@@ -10,10 +10,10 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Final
 
-from batsnode.protocol import wire
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.messages import WHOLE, Entry, Hunger, Report, State, Want
 from batsnode.protocol.hearing import TELLING_FRAMES, Hearing, LinkEstimator
 from batsnode.protocol.limits import KNOWN_PEERS
-from batsnode.protocol.messages import WHOLE, Entry, Hunger, Report, State, Want
 from batsnode.protocol.station import Station
 
 _PROBING_FRAMES: Final = 32

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Final
 
-from batsnode.protocol import events, wire
+from batsnode.protocol import events
 from batsnode.protocol.air import JITTER
 from batsnode.protocol.audience import Claim
 from batsnode.protocol.exchange import Exchange
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.messages import HASHES_PER_PAGE, WHOLE, Hunger, Survey
 from batsnode.protocol.fountain import Fountain, Tuning
-from batsnode.protocol.messages import HASHES_PER_PAGE, WHOLE, Hunger, Survey
 from batsnode.protocol.options import SourceOptions
 from batsnode.protocol.phase_one import PhaseOne, cooperation_pays, plan_segment, planned_channel
 from batsnode.protocol.repairer import report_round

@@ -7,12 +7,13 @@ from itertools import islice, pairwise
 from typing import Final
 
 from batsnode.codec import SYSTEMATIC, SegmentDecoder
-from batsnode.protocol import events, wire
+from batsnode.protocol import events
 from batsnode.protocol.exchange import Exchange
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.manifest import hash_segment
+from batsnode.protocol.format.messages import HASHES_PER_PAGE, WHOLE, page_segments
 from batsnode.protocol.fountain import code_parameters
 from batsnode.protocol.limits import OPEN_SEGMENTS
-from batsnode.protocol.manifest import hash_segment
-from batsnode.protocol.messages import HASHES_PER_PAGE, WHOLE, page_segments
 from batsnode.protocol.ports import Download
 from batsnode.protocol.schedulers.base import BatchLog
 from batsnode.protocol.schedulers.informed import InformedQueue

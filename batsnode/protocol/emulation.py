@@ -3,7 +3,7 @@
 import random
 from hashlib import blake2b
 
-from batsnode.protocol import wire
+from batsnode.protocol.format import wire
 
 
 class EmulatedLoss:

@@ -6,14 +6,12 @@ from typing import Final
 
 import msgspec
 
-from batsnode.protocol import events, wire
+from batsnode.protocol import events
 from batsnode.protocol.air import JITTER, MAX_WORTH, Air
 from batsnode.protocol.audience import Audience, Claim
-from batsnode.protocol.fountain import Fountain, Tuning
-from batsnode.protocol.limits import KNOWN_PEERS
-from batsnode.protocol.links import Link
-from batsnode.protocol.manifest import Manifest
-from batsnode.protocol.messages import (
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.manifest import Manifest
+from batsnode.protocol.format.messages import (
     WHOLE,
     Announcement,
     Ask,
@@ -23,6 +21,9 @@ from batsnode.protocol.messages import (
     Terms,
     page_segments,
 )
+from batsnode.protocol.fountain import Fountain, Tuning
+from batsnode.protocol.limits import KNOWN_PEERS
+from batsnode.protocol.links import Link
 from batsnode.protocol.roster import Roster
 from batsnode.protocol.station import Station, Tally
 

@@ -14,7 +14,7 @@ from batsnode.codec import (
     binomial_ranks,
     design_degrees,
 )
-from batsnode.protocol.manifest import Manifest
+from batsnode.protocol.format.manifest import Manifest
 from batsnode.protocol.ports import Bytes
 from batsnode.protocol.station import Station
 

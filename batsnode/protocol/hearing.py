@@ -5,7 +5,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Final
 
-from batsnode.protocol.messages import Heard, Report
+from batsnode.protocol.format.messages import Heard, Report
 from batsnode.protocol.station import Station
 
 DEAF_QUALITY: Final = 0.03

@@ -4,9 +4,10 @@ the packet and takes notes; decisions wait for the next poll."""
 from dataclasses import dataclass
 from typing import Final
 
-from batsnode.protocol import events, wire
+from batsnode.protocol import events
 from batsnode.protocol.collector import Collector, OpenSegment
 from batsnode.protocol.exchange import Exchange
+from batsnode.protocol.format import wire
 from batsnode.protocol.links import Link
 from batsnode.protocol.repairer import Repairer
 from batsnode.protocol.report_timer import ReportTimer

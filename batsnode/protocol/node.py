@@ -10,14 +10,14 @@ from abc import ABC, abstractmethod
 from typing import Final
 
 from batsnode.errors import BatsnodeError
-from batsnode.protocol import wire
 from batsnode.protocol.emulation import EmulatedLoss
 from batsnode.protocol.events import Event, NodeStatus, TransferStatus
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.messages import Message, unpack_message
+from batsnode.protocol.format.sealing import Sealer, SealError
 from batsnode.protocol.links import DUPLICATE, OVERTAKEN, Link
-from batsnode.protocol.messages import Message, unpack_message
 from batsnode.protocol.options import NodeOptions
 from batsnode.protocol.ports import Job
-from batsnode.protocol.sealing import Sealer, SealError
 from batsnode.protocol.station import Station
 
 _MISMATCHES: Final = {

@@ -5,15 +5,16 @@ import random
 import zlib
 from typing import Final
 
-from batsnode.protocol import events, limits, wire
+from batsnode.protocol import events, limits
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.messages import Announcement, Ask, Beacon, Message, State
+from batsnode.protocol.format.sealing import Sealer
 from batsnode.protocol.links import Link
-from batsnode.protocol.messages import Announcement, Ask, Beacon, Message, State
 from batsnode.protocol.node import Node, Rejected
 from batsnode.protocol.options import PeerOptions
 from batsnode.protocol.ports import Inbox
 from batsnode.protocol.probe import ProbeResponder
 from batsnode.protocol.reception import Reception
-from batsnode.protocol.sealing import Sealer
 from batsnode.protocol.strangers import Strangers
 
 _MAX_RECEPTIONS: Final = 4 * limits.OFFERED_TRANSFERS

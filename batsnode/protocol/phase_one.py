@@ -9,8 +9,8 @@ from typing import Final
 from batsnode.model import Channel, TransferPlan, plan_transfer
 from batsnode.protocol.audience import Claim
 from batsnode.protocol.exchange import Exchange
+from batsnode.protocol.format.messages import WHOLE, Survey
 from batsnode.protocol.fountain import Tuning
-from batsnode.protocol.messages import WHOLE, Survey
 from batsnode.protocol.options import SourceOptions
 
 _PLANNED_PEERS: Final = 3

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from batsnode.protocol.manifest import Manifest
+from batsnode.protocol.format.manifest import Manifest
 
 Bytes = bytes | bytearray | memoryview
 

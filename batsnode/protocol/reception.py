@@ -10,14 +10,11 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Final, Literal
 
-from batsnode.protocol import events, wire
+from batsnode.protocol import events
 from batsnode.protocol.collector import Collector
 from batsnode.protocol.exchange import HEARTBEAT, Exchange
-from batsnode.protocol.fountain import Fountain
-from batsnode.protocol.intake import Intake
-from batsnode.protocol.limits import OPEN_SEGMENTS, SOURCE_RUNS
-from batsnode.protocol.links import Link
-from batsnode.protocol.messages import (
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.messages import (
     Announcement,
     Ask,
     Beacon,
@@ -26,6 +23,10 @@ from batsnode.protocol.messages import (
     Report,
     State,
 )
+from batsnode.protocol.fountain import Fountain
+from batsnode.protocol.intake import Intake
+from batsnode.protocol.limits import OPEN_SEGMENTS, SOURCE_RUNS
+from batsnode.protocol.links import Link
 from batsnode.protocol.ports import Download, Inbox
 from batsnode.protocol.repairer import Repairer
 from batsnode.protocol.report_timer import ReportTimer

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Final
 
-from batsnode.protocol import wire
 from batsnode.protocol.air import JITTER, MAX_WORTH
 from batsnode.protocol.audience import Claim
 from batsnode.protocol.collector import Collector, OpenSegment
 from batsnode.protocol.exchange import Exchange
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.messages import Hunger
 from batsnode.protocol.fountain import Fountain
-from batsnode.protocol.messages import Hunger
 from batsnode.protocol.schedulers.base import Scheduler
 from batsnode.protocol.schedulers.informed import PANEL
 

@@ -3,11 +3,11 @@
 import math
 from typing import Final
 
-from batsnode.protocol import wire
 from batsnode.protocol.air import JITTER
 from batsnode.protocol.collector import Collector, OpenSegment
 from batsnode.protocol.exchange import HEARTBEAT, Exchange
-from batsnode.protocol.messages import MAX_LISTED, Beacon, Hunger, Report
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.messages import MAX_LISTED, Beacon, Hunger, Report
 from batsnode.protocol.repairer import report_round
 from batsnode.protocol.schedulers.informed import PANEL
 

@@ -7,8 +7,7 @@ from typing import Final
 from batsnode.protocol.air import JITTER
 from batsnode.protocol.collector import Collector, OpenSegment
 from batsnode.protocol.exchange import Exchange
-from batsnode.protocol.limits import MAX_REASON_BYTES
-from batsnode.protocol.messages import (
+from batsnode.protocol.format.messages import (
     MAX_BODY,
     WHOLE,
     Entry,
@@ -23,6 +22,7 @@ from batsnode.protocol.messages import (
     pack_message,
     to_share,
 )
+from batsnode.protocol.limits import MAX_REASON_BYTES
 from batsnode.protocol.report_timer import LOSS_SAMPLES, ReportTimer
 from batsnode.protocol.schedulers.holdings import pack_holdings
 

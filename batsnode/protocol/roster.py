@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from batsnode.protocol.events import PeerResult
+from batsnode.protocol.format.messages import WHOLE, Entry, State, pack_message
 from batsnode.protocol.limits import KNOWN_PEERS
-from batsnode.protocol.messages import WHOLE, Entry, State, pack_message
 
 
 @dataclass

@@ -10,13 +10,12 @@ import math
 import random
 from typing import Final
 
-from batsnode.protocol import events, wire
+from batsnode.protocol import events
 from batsnode.protocol.air import JITTER
 from batsnode.protocol.broadcaster import Broadcaster
 from batsnode.protocol.exchange import Exchange
-from batsnode.protocol.fountain import Fountain
-from batsnode.protocol.links import Link
-from batsnode.protocol.messages import (
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.messages import (
     WHOLE,
     Announcement,
     Ask,
@@ -25,11 +24,13 @@ from batsnode.protocol.messages import (
     Terms,
     to_share,
 )
+from batsnode.protocol.format.sealing import Sealer
+from batsnode.protocol.fountain import Fountain
+from batsnode.protocol.links import Link
 from batsnode.protocol.node import Node
 from batsnode.protocol.options import SourceOptions
 from batsnode.protocol.ports import Content
 from batsnode.protocol.roster import result_of
-from batsnode.protocol.sealing import Sealer
 from batsnode.protocol.verdict import NOBODY_CURE, final_results, shortfall, write_beacon
 
 _LEAST_FRAMES: Final = 14

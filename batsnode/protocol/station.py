@@ -6,16 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Final, TypeVar
 
-from batsnode.protocol import wire
 from batsnode.protocol.events import Event, Notice, Sent
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.messages import Message, clip_text, kind_of, pack_message
 from batsnode.protocol.limits import MAX_NODE_NAME_BYTES
 from batsnode.protocol.links import Links
-from batsnode.protocol.messages import Message, clip_text, kind_of, pack_message
 from batsnode.protocol.options import IP_UDP_BYTES, SEAL_BYTES, NodeOptions
 from batsnode.protocol.ports import Job
 
 if TYPE_CHECKING:
-    from batsnode.protocol.sealing import Sealer
+    from batsnode.protocol.format.sealing import Sealer
 
 T = TypeVar("T")
 

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, field
 from typing import Final
 
-from batsnode.protocol import wire
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.messages import Ask
 from batsnode.protocol.limits import UNANNOUNCED_BYTES
 from batsnode.protocol.links import Link
-from batsnode.protocol.messages import Ask
 from batsnode.protocol.station import Station
 
 Early = tuple[wire.Data, bytes, Link, int]

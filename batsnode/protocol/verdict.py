@@ -5,8 +5,15 @@ from typing import Final
 
 from batsnode.protocol.events import PeerResult
 from batsnode.protocol.exchange import Exchange
+from batsnode.protocol.format.messages import (
+    MAX_BODY,
+    MAX_LISTED,
+    Beacon,
+    State,
+    clip_text,
+    pack_message,
+)
 from batsnode.protocol.limits import KNOWN_PEERS, MAX_REASON_BYTES
-from batsnode.protocol.messages import MAX_BODY, MAX_LISTED, Beacon, State, clip_text, pack_message
 from batsnode.protocol.roster import Record, result_of
 
 NOBODY_CURE: Final = (

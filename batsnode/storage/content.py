@@ -8,8 +8,8 @@ from itertools import islice
 from pathlib import Path
 
 from batsnode.errors import StorageError, UsageError
+from batsnode.protocol.format.manifest import Layout, Manifest, hash_root
 from batsnode.protocol.limits import MAX_SEGMENTS, MAX_TRANSFER_BYTES, SEGMENT_PACKETS
-from batsnode.protocol.manifest import Layout, Manifest, hash_root
 from batsnode.protocol.ports import Bytes
 from batsnode.storage.index import encode_index
 from batsnode.storage.names import check_delivered_name, shown

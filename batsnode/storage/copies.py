@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from batsnode.errors import StorageError
-from batsnode.protocol.manifest import Manifest, hash_root
+from batsnode.protocol.format.manifest import Manifest, hash_root
 from batsnode.protocol.ports import Bytes
 from batsnode.storage.index import encode_index
 from batsnode.storage.names import candidates

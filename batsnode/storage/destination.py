@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from batsnode.errors import StorageError
-from batsnode.protocol.manifest import Manifest
+from batsnode.protocol.format.manifest import Manifest
 from batsnode.storage import system
 from batsnode.storage.copies import Copy, find_copy, is_same_kind, match_copy
 from batsnode.storage.ledger import load_ledger, read_stamp, save_ledger, stamp

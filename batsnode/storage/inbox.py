@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 
 from batsnode.errors import StorageError
+from batsnode.protocol.format.manifest import Manifest
 from batsnode.protocol.limits import MAX_SEGMENTS, MAX_TRANSFER_BYTES
-from batsnode.protocol.manifest import Manifest
 from batsnode.storage.destination import OUTPUT, Destination
 from batsnode.storage.download import DiskDownload
 from batsnode.storage.limits import MAX_ENTRIES, MAX_INDEX_BYTES

@@ -8,7 +8,7 @@ import stat
 from pathlib import Path
 
 from batsnode.errors import UsageError
-from batsnode.protocol.sealing import KEY_BYTES
+from batsnode.protocol.format.sealing import KEY_BYTES
 
 _PREFIX = "batsnode-key-1:"
 _KEY_LINE = re.compile(rf"{_PREFIX}([0-9a-fA-F]{{{2 * KEY_BYTES}}})")

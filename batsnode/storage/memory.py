@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from batsnode.errors import StorageError
-from batsnode.protocol.manifest import Layout, Manifest, hash_root, hash_segment
+from batsnode.protocol.format.manifest import Layout, Manifest, hash_root, hash_segment
 from batsnode.protocol.ports import Bytes
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 
 from batsnode.errors import StorageError
-from batsnode.protocol.manifest import HASH_BYTES, Manifest, hash_root
+from batsnode.protocol.format.manifest import HASH_BYTES, Manifest, hash_root
 from batsnode.protocol.ports import Bytes
 from batsnode.storage import system
 from batsnode.storage.journal import append_journal, journal_header, read_journal

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from batsnode.errors import StorageError
-from batsnode.protocol.manifest import Manifest
+from batsnode.protocol.format.manifest import Manifest
 from batsnode.storage import system
 from batsnode.storage.index import decode_index
 from batsnode.storage.ledger import stamp

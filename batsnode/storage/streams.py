@@ -9,7 +9,7 @@ from typing import Protocol
 from blake3 import blake3
 
 from batsnode.errors import StorageError
-from batsnode.protocol.manifest import Layout, hash_segment
+from batsnode.protocol.format.manifest import Layout, hash_segment
 from batsnode.storage.system import READ, opened
 from batsnode.storage.tree import Tree
 

@@ -1,6 +1,6 @@
 import pytest
 
-from batsnode.protocol import manifest
+from batsnode.protocol.format import manifest
 
 
 @pytest.fixture

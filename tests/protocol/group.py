@@ -6,8 +6,9 @@ from itertools import pairwise
 
 from batsnode.experiment.simulator.channels import LinkTable, PaperChannel
 from batsnode.experiment.simulator.world import Host, World
-from batsnode.protocol import events, wire
-from batsnode.protocol.messages import unpack_message
+from batsnode.protocol import events
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.messages import unpack_message
 from batsnode.protocol.options import PeerOptions, SourceOptions, default_batch_size
 from batsnode.storage.memory import MemoryContent
 

@@ -11,9 +11,9 @@ from batsnode.errors import StorageError
 from batsnode.experiment.simulator.channels import LinkTable, PaperChannel
 from batsnode.model import Channel, fewest_frames
 from batsnode.protocol import events, limits
-from batsnode.protocol.messages import Announcement
+from batsnode.protocol.format.messages import Announcement
+from batsnode.protocol.format.sealing import Sealer
 from batsnode.protocol.options import SourceOptions
-from batsnode.protocol.sealing import Sealer
 from batsnode.storage.memory import MemoryInbox
 from tests.protocol.group import CLEAN, SLOT, START, TESTBED, Group, is_data, message_in, notices
 

@@ -9,7 +9,7 @@ from batsnode.experiment.stress import run_random_group
 from batsnode.model import Channel, fewest_frames
 from batsnode.protocol import events
 from batsnode.protocol.audience import Audience, Claim, Need, Neighbour
-from batsnode.protocol.messages import Entry, Hunger, State, Want
+from batsnode.protocol.format.messages import Entry, Hunger, State, Want
 from batsnode.protocol.options import NodeOptions
 from batsnode.protocol.schedulers.holdings import pack_holdings
 from batsnode.protocol.schedulers.informed import InformedQueue

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from batsnode.errors import UsageError
-from batsnode.protocol import sealing
+from batsnode.protocol.format import sealing
+from batsnode.protocol.format.sealing import REPLAY_WINDOW, Sealer, SealError
 from batsnode.protocol.options import SEAL_BYTES
-from batsnode.protocol.sealing import REPLAY_WINDOW, Sealer, SealError
 
 KEY = bytes(range(32))
 FRAME = b"\xba\x01" + b"holiday.jpg"

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 
 from batsnode.codec import SYSTEMATIC
 from batsnode.model import Channel, fewest_frames
-from batsnode.protocol import events, limits, wire
-from batsnode.protocol.manifest import Layout
+from batsnode.protocol import events, limits
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.manifest import Layout
 from tests.protocol.group import CLEAN, SLOT, Group, is_data, line
 
 

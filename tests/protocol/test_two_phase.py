@@ -3,8 +3,9 @@
 import pytest
 
 from batsnode.experiment.simulator.channels import PaperChannel
-from batsnode.protocol import events, wire
-from batsnode.protocol.messages import Holdings, Report
+from batsnode.protocol import events
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.messages import Holdings, Report
 from batsnode.protocol.schedulers.base import BatchLog
 from batsnode.protocol.schedulers.usefulness import UsefulnessQueue
 from tests.protocol.group import CLEAN, SLOT, Group, is_data, message_in

@@ -9,12 +9,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from batsnode.protocol import limits, wire
+from batsnode.protocol import limits
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.messages import Ask, Holdings, pack_message, unpack_message
+from batsnode.protocol.format.sealing import Sealer
 from batsnode.protocol.links import DUPLICATE, OVERTAKEN, Link
-from batsnode.protocol.messages import Ask, Holdings, pack_message, unpack_message
 from batsnode.protocol.options import IP_UDP_BYTES, largest_packet
 from batsnode.protocol.schedulers.holdings import pack_holdings, unpack_holdings
-from batsnode.protocol.sealing import Sealer
 from tests.protocol.group import Group, is_data
 
 seeded = settings(derandomize=True, deadline=None)

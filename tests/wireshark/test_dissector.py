@@ -12,9 +12,10 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from batsnode.protocol import messages, probe, wire
+from batsnode.protocol import probe
+from batsnode.protocol.format import messages, wire
+from batsnode.protocol.format.sealing import Sealer
 from batsnode.protocol.node import Framer
-from batsnode.protocol.sealing import Sealer
 from batsnode.settings.nodes import DEFAULT_PORT
 from tests.support.processes import wait_until
 

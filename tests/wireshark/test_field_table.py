@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from batsnode.protocol.messages import Message
+from batsnode.protocol.format.messages import Message
 
 DISSECTOR = Path(__file__).parents[2] / "wireshark/batsnode.lua"
 

@@ -11,9 +11,9 @@ from batsnode.daemon.interfaces import Interface
 from batsnode.daemon.radio.survey import Survey, survey
 from batsnode.errors import BatsnodeError
 from batsnode.protocol import probe
+from batsnode.protocol.format.sealing import Sealer
 from batsnode.protocol.node import Framer
 from batsnode.protocol.options import IP_UDP_BYTES
-from batsnode.protocol.sealing import Sealer
 
 _QUEUE_BYTES = 64 << 10
 """Short, so that the burst runs at the device's pace and is soon drained."""

@@ -15,11 +15,11 @@ from typing import Any, Literal, TypeVar
 
 from batsnode.experiment.simulator.channels import LossModel
 from batsnode.protocol.events import Event, Finished
+from batsnode.protocol.format.sealing import Sealer
 from batsnode.protocol.node import Node
 from batsnode.protocol.options import IP_UDP_BYTES, PeerOptions, SourceOptions
 from batsnode.protocol.peer import Peer
 from batsnode.protocol.ports import Content, Inbox, Job
-from batsnode.protocol.sealing import Sealer
 from batsnode.protocol.source import Source
 from batsnode.storage.memory import MemoryInbox
 

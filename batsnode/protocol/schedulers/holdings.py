@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Final
 
-from batsnode.protocol.messages import BatchRun, Holdings
+from batsnode.protocol.format.messages import BatchRun, Holdings
 
 _BRIDGED_GAP: Final = 8
 """Missed batches up to this many are listed as empty, which is news too."""

@@ -11,9 +11,9 @@ from typing import Final
 
 import numpy as np
 
-from batsnode.protocol import wire
 from batsnode.protocol.audience import Audience, Claim, Neighbour
-from batsnode.protocol.messages import Holdings
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.messages import Holdings
 from batsnode.protocol.schedulers.base import BatchLog, Choice
 from batsnode.protocol.schedulers.coverage import Coverage, Floats, estimate_coverage
 from batsnode.protocol.schedulers.holdings import unpack_holdings

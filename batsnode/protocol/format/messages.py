@@ -7,10 +7,11 @@ import msgspec
 from msgspec import Meta
 
 from batsnode.codec import MAX_BATCH_SIZE
-from batsnode.protocol import limits, wire
-from batsnode.protocol.manifest import HASH_BYTES, Manifest, hash_root
+from batsnode.protocol import limits
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.manifest import HASH_BYTES, Manifest, hash_root
+from batsnode.protocol.format.wire import MalformedFrame
 from batsnode.protocol.options import IP_UDP_BYTES, SEAL_BYTES
-from batsnode.protocol.wire import MalformedFrame
 
 MAX_BODY: Final = (
     limits.MIN_MTU - IP_UDP_BYTES - SEAL_BYTES - wire.HEADER.size - wire.CHECKSUM_BYTES

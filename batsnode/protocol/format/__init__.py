@@ -1,0 +1,1 @@
+"""What goes on the air: frames, messages, the manifest and sealing. Bytes only."""
