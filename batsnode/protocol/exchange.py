@@ -111,7 +111,7 @@ class Exchange:
         fields = [getattr(self.manifest, name) for name in Announcement.__struct_fields__[:10]]
         hashes = b"".join(self.hashes[segment] for segment in segments)
         rest = (self.terms, self.is_whole, self.is_closed, self.roll_call, page, hashes)
-        self.send(Announcement(*fields, *rest), now)  # type: ignore[call-arg]
+        self.send(Announcement(*fields, *rest, self.manifest.features), now)  # type: ignore[call-arg]
 
     def announce_soon(self, page: int, now: float) -> None:
         """After a random wait, unless a neighbour is quicker."""

@@ -40,6 +40,8 @@ class PeerOptions(NodeOptions):
     """Seconds that a peer with `once` waits for its first announcement."""
     place: str = ""
     """Where its files land, such as host and directory. A restarted peer is known by it."""
+    only: tuple[str, ...] = ()
+    """Shell patterns. It stays out of a transfer whose name matches none, unless it is a bundle."""
 
 
 @dataclass(frozen=True, kw_only=True)

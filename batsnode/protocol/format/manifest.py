@@ -11,6 +11,10 @@ from batsnode.protocol.limits import SEGMENT_PACKETS
 
 HASH_BYTES = 32
 
+FEATURES = frozenset({"bundle", "preserve"})
+"""`bundle`: a directory whose entries land each under its own name. `preserve`: a directory whose
+index holds permission bits and links."""
+
 
 def hash_segment(data: bytes | bytearray | memoryview) -> bytes:
     return blake3(data).digest()
@@ -68,6 +72,8 @@ class Manifest:
     """The bytes at the head of a directory's stream that list them."""
     executable: bool = False
     modified_ns: int = 0
+    features: tuple[str, ...] = ()
+    """What a receiver must understand, out of `FEATURES`. One that does not is named as too old."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -85,7 +91,10 @@ class Manifest:
             self.entries,
             self.index_size,
         )
-        return blake3(shape + self.root + self.name).digest()
+        # No name holds a slash. A node that does not read features finds another digest, and so
+        # never takes the transfer for a plain one.
+        features = "".join(f"/{feature}" for feature in self.features).encode()
+        return blake3(shape + self.root + self.name + features).digest()
 
     @cached_property
     def transfer(self) -> int:

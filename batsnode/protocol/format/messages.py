@@ -71,9 +71,10 @@ class Announcement(Message):
     """The source raises this to have the announcement flooded and every peer speak up."""
     page: U16
     hashes: bytes
+    features: Annotated[tuple[Name, ...], Meta(max_length=8)] = ()
 
     def manifest(self) -> Manifest:
-        return Manifest(*msgspec.structs.astuple(self)[:10])
+        return Manifest(*msgspec.structs.astuple(self)[:10], features=self.features)  # type: ignore[misc]
 
     def page_hashes(self) -> dict[int, bytes]:
         first = self.page * HASHES_PER_PAGE
