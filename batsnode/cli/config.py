@@ -48,7 +48,7 @@ def _applying(role: str, file: Path | None) -> dict[str, Given]:
     kind = ROLES[role]
     given = gather(kind, {}, os.environ, file)
     # Building the settings applies the rules that span several. --file may come later.
-    stand_in = {"file": Path()} if role == "source" else {}
+    stand_in: dict[str, Any] = {"file": Path()} if role == "source" else {}
     kind(**(stand_in | {name: each.value for name, each in given.items()}))
     usual = defaults(kind)
     return {name: given.get(name, Given(usual.get(name), "default")) for name in describe(kind)}

@@ -12,11 +12,12 @@ Words = NDArray[np.uint64]
 
 def random_words(state: int, count: int) -> Words:
     """The first outputs of SplitMix64 from that state."""
-    words = np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    words: Words = np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     words += np.uint64(state)
     words = (words ^ words >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
     words = (words ^ words >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return words ^ words >> np.uint64(31)
+    words ^= words >> np.uint64(31)
+    return words
 
 
 def below(words: Words, limit: int | NDArray[np.int64]) -> NDArray[np.int64]:
