@@ -5,7 +5,12 @@ format, for a protocol that has its own.
 """
 
 from batsnode.codec.decoder import SegmentDecoder
-from batsnode.codec.degrees import DegreeDistribution, binomial_ranks, design_degrees
+from batsnode.codec.degrees import (
+    DegreeDistribution,
+    binomial_ranks,
+    design_degrees,
+    universal_degrees,
+)
 from batsnode.codec.encoder import SegmentEncoder
 from batsnode.codec.library import Decoder, Encoder
 from batsnode.codec.parameters import MAX_BATCH_SIZE, MAX_DEGREE, SYSTEMATIC, CodeParameters
@@ -22,4 +27,5 @@ __all__ = [
     "SegmentEncoder",
     "binomial_ranks",
     "design_degrees",
+    "universal_degrees",
 ]

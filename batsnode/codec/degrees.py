@@ -1,10 +1,11 @@
 """The degree distribution, from a linear program for the expected ranks."""
 
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from itertools import accumulate
-from math import comb, isfinite
+from math import ceil, comb, isfinite
 
 import numpy as np
 from numpy.typing import NDArray
@@ -71,6 +72,40 @@ def binomial_ranks(batch_size: int, arrival_probability: float) -> list[float]:
     ]
 
 
+def universal_degrees(
+    batch_size: int, packets: int, known_share: float = 0.0, best_share: float = 1.0
+) -> DegreeDistribution:
+    """Degrees under which a receiver needs no packet extra, whatever it holds of each batch.
+
+    `known_share` is the largest share of the packets that a receiver holds from systematic
+    batches. `best_share` is the largest share of a batch that a receiver will hold, on average.
+    Less than 1 makes decoding faster for all, but a receiver that holds more needs extra packets.
+    """
+    require_range("batch_size", batch_size, 1, MAX_BATCH_SIZE)
+    require_range("packets", packets, 1, MAX_PACKETS)
+    missing = _missing(packets, known_share)
+    if not 0 <= best_share <= 1:
+        raise UsageError(f"best_share is {best_share}: give 0 to 1")
+    # The rank of the batch that a received packet lies in, when losses are independent.
+    rank = 1 + (batch_size - 1) * best_share
+    most = min(Layout.of(packets).active, MAX_DEGREE)
+    if missing <= _DENSE_BELOW * rank:
+        return DegreeDistribution({most: 1.0})
+    layout = Layout.of(missing)
+    tail = min(0.25, 1.5 * layout.sparse_checks / layout.active)
+    quantiles = ((step + 0.5) / 256 for step in range(256))
+    stretch = packets / missing
+    return DegreeDistribution(
+        Counter(min(ceil(stretch * rank / max(quantile, tail)), most) for quantile in quantiles)
+    )
+
+
+def _missing(packets: int, known_share: float) -> int:
+    if not 0 <= known_share <= 1:
+        raise UsageError(f"known_share is {known_share}: give 0 to 1")
+    return max(1, round(packets * (1 - known_share)))
+
+
 def design_degrees(
     rank_distribution: Sequence[float], packets: int, known_share: float = 0.0
 ) -> DegreeDistribution:
@@ -82,15 +117,12 @@ def design_degrees(
     require_range("the batch size", len(rank_distribution) - 1, 1, MAX_BATCH_SIZE)
     if not all(isfinite(chance) and chance > -1e-9 for chance in rank_distribution):
         raise UsageError("a rank distribution holds probabilities: none may be negative")
-    if not 0 <= known_share <= 1:
-        raise UsageError(f"known_share is {known_share}: give 0 to 1")
     # A batch of rank 0 is as good as never sent.
     ranks = np.maximum(np.array(rank_distribution[1:], np.float64), 0)
     if not ranks.sum():
         ranks[0] = 1
     steps = np.diff(np.round(ranks.cumsum() / ranks.sum() * _RANK_STEPS), prepend=0)
-    missing = max(1, round(packets * (1 - known_share)))
-    return _design(tuple(steps.tolist()), packets, missing)
+    return _design(tuple(steps.tolist()), packets, _missing(packets, known_share))
 
 
 @lru_cache(maxsize=256)
