@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from batsnode.cli.console import say
+from batsnode.daemon.commands import Step, require_root
 from batsnode.daemon.radio import adhoc as membership
 from batsnode.daemon.radio.card import Card, choose_card, read_card, wireless_names
 from batsnode.daemon.radio.cell import (
@@ -13,7 +14,6 @@ from batsnode.daemon.radio.cell import (
     DEFAULT_SSID,
     describe_cell,
 )
-from batsnode.daemon.radio.commands import Step, require_root
 from batsnode.errors import UsageError
 
 adhoc = typer.Typer(help="Join or leave an 802.11 ad-hoc cell.")

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from batsnode.cli.console import console, escape, format_rate, format_share, print_json, say
+from batsnode.daemon.diagnosis import checks
+from batsnode.daemon.diagnosis.checks import Finding
 from batsnode.daemon.interfaces import Interface
-from batsnode.daemon.radio import checks
-from batsnode.daemon.radio.checks import Finding
 from batsnode.settings.layers import gather
 from batsnode.settings.nodes import SourceSettings, defaults
 from batsnode.storage.keys import read_key
 
 if TYPE_CHECKING:
-    from batsnode.daemon.radio.survey import Survey
+    from batsnode.daemon.diagnosis.survey import Survey
 
 _COLOURS = {"ok": "green", "warning": "yellow", "problem": "bold red"}
 _WIDEST_MATRIX = 12
@@ -83,7 +83,7 @@ def _has_problem(findings: list[Finding]) -> bool:
 def _probe(
     interface: Interface | None, settings: dict[str, Any]
 ) -> tuple["Survey | None", list[Finding]]:
-    from batsnode.daemon.radio.air import probe_link
+    from batsnode.daemon.diagnosis.air import probe_link
 
     if interface is None:
         return None, [Finding("peers", "problem", "not probed", "cure the problems above first")]

@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 
 from batsnode.cli.console import escape, say
-from batsnode.daemon.radio import services
+from batsnode.daemon.commands import require_root
 from batsnode.daemon.radio.adhoc import joined_cards, read_membership
-from batsnode.daemon.radio.commands import require_root
+from batsnode.daemon.service import installer
 from batsnode.errors import UsageError
 from batsnode.settings import PeerSettings, SourceSettings
 from batsnode.settings.layers import gather
@@ -55,12 +55,12 @@ def install(
     live = top == Path("/")
     if live and not dry_run:
         require_root("changing the services")
-        services.require_systemd()
+        installer.require_systemd()
     if remove:
-        actions = services.removal(top)
+        actions = installer.removal(top)
         outcome = "removed the units; the settings, the key and all files are kept"
     else:
-        if obstacle := services.unreachable_program():
+        if obstacle := installer.unreachable_program():
             if live and not dry_run:
                 raise UsageError(obstacle)
             say(f"warning: {obstacle}")
@@ -71,25 +71,25 @@ def install(
     elif dry_run:
         print(*(escape(str(action)) for action in actions), sep="\n")
     else:
-        services.carry_out(actions, lambda action: say(f"+ {action}"))
+        installer.carry_out(actions, lambda action: say(f"+ {action}"))
         say(outcome)
 
 
 def _installation(
     root: Path, role: Role, key_file: Path | None, open_network: bool, interface: str | None
-) -> list[services.Action]:
+) -> list[installer.Action]:
     if key_file and open_network:
         raise UsageError("--key-file and --open-network exclude each other; pass one")
-    config = root / services.CONFIG.relative_to("/")
+    config = root / installer.CONFIG.relative_to("/")
     if config.exists():
         _check_kept_settings(config, role, key_file, open_network, interface)
     live = root == Path("/")
     cards = [card for card in joined_cards() if live and interface in (None, card)]
     cells = {card: record.cell for card in cards if (record := read_membership(card))}
-    files = services.install_files(
+    files = installer.install_files(
         root, key_file=key_file, open_network=open_network, interface=interface, cells=cells
     )
-    return [*files, *(services.start_steps(role.value, cards) if live else [])]
+    return [*files, *(installer.start_steps(role.value, cards) if live else [])]
 
 
 def _check_kept_settings(
@@ -98,8 +98,8 @@ def _check_kept_settings(
     """An existing file is never rewritten, so it must already say what the options ask for."""
     given = gather(PeerSettings if role is Role.peer else SourceSettings, {}, {}, config)
     kept = {name: each.value for name, each in given.items()}
-    if key_file and kept.get("key_file") != services.KEY:
-        change = f"set `key_file: {services.KEY}`"
+    if key_file and kept.get("key_file") != installer.KEY:
+        change = f"set `key_file: {installer.KEY}`"
     elif open_network and (kept.get("key_file") or not kept.get("open_network")):
         change = "set `open_network: true` and no key_file"
     elif interface and kept.get("interface") != interface:

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from batsnode.daemon.radio.checks import check_buffers
+from batsnode.daemon.diagnosis.checks import check_buffers
 from batsnode.storage.keys import write_key
 from tests.support.processes import free_port
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from batsnode.daemon.broadcast import WANTED_RECEIVE_BUFFER
-from batsnode.daemon.radio import services
+from batsnode.daemon.service import installer
 from batsnode.settings import PeerSettings
 from batsnode.settings.layers import load
 from batsnode.storage.keys import read_key, write_key
@@ -38,7 +38,7 @@ def test_every_shipped_file_is_installed_for_this_python(batsnode, root, key):
     copy = root / "etc/batsnode/group.key"
     assert read_key(copy) == read_key(key)
     assert stat.S_IMODE(copy.stat().st_mode) == 0o600
-    assert installed_settings(root).key_file == services.KEY
+    assert installed_settings(root).key_file == installer.KEY
 
 
 def test_an_open_network_has_to_be_asked_for(batsnode, root):
@@ -76,5 +76,5 @@ def test_settings_and_key_survive_reinstalling_and_removal(batsnode, root, key, 
 
 
 def test_a_python_that_the_sandbox_hides_is_named(monkeypatch):
-    monkeypatch.setattr(services, "_command_path", lambda: Path("/home/me/.venv/bin/batsnode"))
-    assert "/home/me/.venv/bin/batsnode is in a home" in services.unreachable_program()
+    monkeypatch.setattr(installer, "_command_path", lambda: Path("/home/me/.venv/bin/batsnode"))
+    assert "/home/me/.venv/bin/batsnode is in a home" in installer.unreachable_program()

@@ -1,1 +1,1 @@
-"""The host around a node: the ad-hoc cell, its diagnosis, and the systemd services."""
+"""Wireless cards: what they can do, and joining and leaving a cell."""

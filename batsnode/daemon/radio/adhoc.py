@@ -12,9 +12,9 @@ from typing import Literal
 
 import msgspec
 
+from batsnode.daemon.commands import CommandError, Step, perform, step
 from batsnode.daemon.radio.card import Card, joined_bssid, wireless_names
 from batsnode.daemon.radio.cell import Cell
-from batsnode.daemon.radio.commands import CommandError, Step, perform, step
 from batsnode.errors import UsageError
 
 RECORDS = Path("/run/batsnode-adhoc")

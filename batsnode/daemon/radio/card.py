@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from batsnode.daemon.radio.commands import ask, run
+from batsnode.daemon.commands import ask, run
 from batsnode.errors import UsageError
 
 _INTERFACES = Path("/sys/class/net")

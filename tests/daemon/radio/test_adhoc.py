@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import pytest
 
+from batsnode.daemon.commands import CommandError
+from batsnode.daemon.diagnosis.checks import check_card
 from batsnode.daemon.radio import adhoc
 from batsnode.daemon.radio.card import Card, Supplicant
 from batsnode.daemon.radio.cell import describe_cell
-from batsnode.daemon.radio.checks import check_card
-from batsnode.daemon.radio.commands import CommandError
 from batsnode.errors import UsageError
 
 IDLE = Card(name="wlan0", mac="02:00:00:00:00:01", up=False, mode="managed")

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from batsnode.daemon.radio import supervisor
-from batsnode.daemon.radio.outbox import SETTLE_SECONDS, Outbox
+from batsnode.daemon.service import supervisor
+from batsnode.daemon.service.outbox import SETTLE_SECONDS, Outbox
 from tests.support.processes import PATIENCE, wait_until
 
 
@@ -143,11 +143,12 @@ def test_a_silent_source_is_ended(monkeypatch):
         assert "hung" in running.run(["sleep", "100"])
 
 
-def test_a_stop_ends_the_source_and_leaves_the_file_queued(spool):
+@pytest.mark.parametrize("package", ["service", "radio"], ids=["now", "in release 1's unit"])
+def test_a_stop_ends_the_source_and_leaves_the_file_queued(spool, package):
     (spool.drop / "a").write_text("1")
     pid_file = spool.path / "pid"
     source = ["sh", "-c", f"echo $$ > {pid_file}; exec sleep 100"]
-    command = [sys.executable, "-m", "batsnode.daemon.radio.outbox", spool.path, *source]
+    command = [sys.executable, "-m", f"batsnode.daemon.{package}.outbox", spool.path, *source]
     with (
         tempfile.TemporaryDirectory() as short,
         socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd,

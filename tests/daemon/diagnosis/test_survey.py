@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from batsnode.daemon.radio.checks import judge_survey
-from batsnode.daemon.radio.survey import survey
+from batsnode.daemon.diagnosis.checks import judge_survey
+from batsnode.daemon.diagnosis.survey import survey
 from batsnode.protocol.probe import ProbeResponder
 
 HERE = 0

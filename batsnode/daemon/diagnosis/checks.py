@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Literal
 
 from batsnode.daemon.broadcast import WANTED_RECEIVE_BUFFER, BroadcastSocket
+from batsnode.daemon.diagnosis.survey import Survey
 from batsnode.daemon.interfaces import Interface, find_interface
 from batsnode.daemon.radio.adhoc import read_membership
 from batsnode.daemon.radio.card import Card, read_card, wireless_names
 from batsnode.daemon.radio.cell import Cell
-from batsnode.daemon.radio.survey import Survey
 from batsnode.errors import BatsnodeError, UsageError
 from batsnode.storage.keys import is_exposed, read_key
 

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Literal
 
 import batsnode
+from batsnode.daemon.commands import Step, perform, step
 from batsnode.daemon.radio.cell import Cell
-from batsnode.daemon.radio.commands import Step, perform, step
 from batsnode.errors import StorageError, UsageError
 from batsnode.storage.keys import read_key
 

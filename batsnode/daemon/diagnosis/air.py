@@ -7,8 +7,8 @@ import time
 from contextlib import closing
 
 from batsnode.daemon.broadcast import BroadcastSocket
+from batsnode.daemon.diagnosis.survey import Survey, survey
 from batsnode.daemon.interfaces import Interface
-from batsnode.daemon.radio.survey import Survey, survey
 from batsnode.errors import BatsnodeError
 from batsnode.protocol import probe
 from batsnode.protocol.format.sealing import Sealer

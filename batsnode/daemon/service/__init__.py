@@ -1,0 +1,1 @@
+"""batsnode under systemd: the installer, its units, and the outbox."""
