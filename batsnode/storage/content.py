@@ -14,7 +14,7 @@ from batsnode.protocol.ports import Bytes
 from batsnode.storage.index import encode_index
 from batsnode.storage.names import check_delivered_name, shown
 from batsnode.storage.streams import ChangedError, FileStream, TreeStream, hash_stream, read_checked
-from batsnode.storage.system import explained, status_of
+from batsnode.storage.system import explained, own_name, status_beneath
 from batsnode.storage.tree import Kind, kind_of, modified_ns_of, scan, too_large
 
 _LISTED_WARNINGS = 20
@@ -38,7 +38,7 @@ class DiskContent:
         self._descriptor = descriptor
         self._status = os.fstat(descriptor)
         self._skipped = 0
-        name = os.fsencode(self._path.name)
+        name = os.fsencode(own_name(self._path))
         check_delivered_name(name)
         kind = kind_of(self._status)
         self._stream = stream = self._open_tree() if kind == Kind.FOLDER else self._open_file()
@@ -103,7 +103,7 @@ class DiskContent:
         tree = self._stream.tree
         for entry in islice(self._rounds, entries):
             if tree.kinds[entry] != Kind.FOLDER:
-                status = status_of(tree.path(entry), self._descriptor)
+                status = status_beneath(tree.path(entry), self._descriptor)
                 if not status or _version(status) != (tree.size(entry), tree.modified_ns[entry]):
                     raise ChangedError(tree.path(entry))
 

@@ -10,7 +10,7 @@ from blake3 import blake3
 
 from batsnode.errors import StorageError
 from batsnode.protocol.format.manifest import Layout, hash_segment
-from batsnode.storage.system import READ, opened
+from batsnode.storage.system import READ, opened_beneath
 from batsnode.storage.tree import Tree
 
 CHUNK_BYTES = 1 << 19
@@ -62,9 +62,9 @@ class TreeStream:
             count = min(len(buffer), self.tree.ends[entry] - position)
             path = self.tree.path(entry)
             try:
-                with opened(path, READ, self.root) as file:
+                with opened_beneath(path, READ, self.root) as file:
                     FileStream(file).read_into(buffer[:count], position - self.tree.start(entry))
-            except (ChangedError, FileNotFoundError):
+            except (ChangedError, FileNotFoundError, NotADirectoryError):
                 raise ChangedError(path) from None
             buffer, position = buffer[count:], position + count
 

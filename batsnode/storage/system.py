@@ -4,7 +4,8 @@ import ctypes
 import errno
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
 from batsnode.errors import StorageError
 from batsnode.protocol.ports import Bytes
@@ -55,6 +56,36 @@ def opened(
         yield descriptor
     finally:
         os.close(descriptor)
+
+
+@contextmanager
+def opened_beneath(path: bytes, flags: int, root: int) -> Iterator[int]:
+    """Follows no link on the way. O_NOFOLLOW alone looks only at the last part of a path."""
+    *folders, name = path.split(b"/")
+    with ExitStack() as stack:
+        try:
+            for folder in folders:
+                root = stack.enter_context(opened(folder, os.O_PATH | FOLDER, root))
+            descriptor = stack.enter_context(opened(name, flags | os.O_NOFOLLOW, root))
+        except OSError as error:
+            error.filename = path
+            raise
+        yield descriptor
+
+
+def status_beneath(path: bytes, root: int) -> os.stat_result | None:
+    """None if nothing stands there, or if the way to it leads through a link."""
+    try:
+        with opened_beneath(path, os.O_PATH, root) as descriptor:
+            return os.fstat(descriptor)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def own_name(path: Path) -> str:
+    """The last part of a path. An inherited descriptor has the name of what it holds open."""
+    inherited = path.parent in (Path("/proc/self/fd"), Path("/dev/fd"))
+    return (path.readlink() if inherited else path).name
 
 
 def status_of(name: bytes, folder: int) -> os.stat_result | None:

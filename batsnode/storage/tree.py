@@ -10,7 +10,7 @@ from batsnode.errors import StorageError
 from batsnode.protocol.limits import MAX_TRANSFER_BYTES
 from batsnode.storage.limits import MAX_DEPTH, MAX_ENTRIES, MAX_NAMES_BYTES, MAX_PATH_BYTES
 from batsnode.storage.names import check_component, shown
-from batsnode.storage.system import FOLDER, opened
+from batsnode.storage.system import FOLDER, opened_beneath
 
 ROOT = -1
 """The parent of the entries at the top."""
@@ -125,7 +125,7 @@ def scan(
         for name, kind, size, modified_ns in _listing(folder, prefix, on_skipped, most - len(tree)):
             entry = tree.add(parent, name, kind, size, modified_ns)
             if kind == Kind.FOLDER:
-                with opened(prefix + name, FOLDER, root) as child:
+                with opened_beneath(prefix + name, FOLDER, root) as child:
                     visit(child, entry, prefix + name + b"/")
 
     visit(root, ROOT, b"")
