@@ -42,6 +42,14 @@ class PeerResult:
 
 
 @dataclass(frozen=True)
+class Skipped:
+    """Something among the source's paths that is not sent."""
+
+    path: str
+    reason: Literal["excluded", "symbolic link", "outside link", "special file"]
+
+
+@dataclass(frozen=True)
 class Link:
     name: str
     loss: float
@@ -150,6 +158,8 @@ class Delivered(Event):
     path: str
     size: int
     already_present: bool
+    kept: str | None = None
+    """Where the version that it replaced now stands."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -193,10 +203,18 @@ class Finished(Event):
     phase2: Received = Received()
     batches: int = 0
     peers: list[PeerResult] = field(default_factory=list)
+    paths: list[str] = field(default_factory=list)
+    """A peer: where each of the source's paths stands."""
+    skipped: list[Skipped] = field(default_factory=list)
+    """The source: the first thousand of `skipped_count`."""
+    skipped_count: int = 0
 
     def summary(self) -> dict[str, Any]:
         """The object that `--json` prints."""
-        others = ("batches", "peers") if self.role == "peer" else ("path", "phase1", "phase2")
+        others = {
+            "peer": ("batches", "peers", "skipped", "skipped_count"),
+            "source": ("path", "paths", "phase1", "phase2"),
+        }[self.role]
         left_out = {"event", "time", *others} | (set() if self.reason else {"reason"})
         return {key: value for key, value in self.record().items() if key not in left_out}
 
