@@ -11,7 +11,7 @@ from random import Random
 
 import numpy as np
 
-from batsnode.experiment.simulator.link_file import SOURCE
+from batsnode.experiment.simulator.channels import SOURCE
 from batsnode.experiment.simulator.results import Outcome
 from batsnode.experiment.simulator.scenario import Scenario
 

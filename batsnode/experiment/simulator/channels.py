@@ -1,11 +1,14 @@
 """Who hears a frame: the paper's channel, bursty loss, or a loss for each link."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from random import Random
 from typing import Protocol, TypeVar
 
 from batsnode.errors import UsageError
+
+SOURCE = "source"
 
 
 class Station(Protocol):
@@ -22,6 +25,22 @@ S = TypeVar("S", bound=Station)
 class LossModel(Protocol):
     def hearers(self, sender: S, listeners: Sequence[S], now: float, rng: Random) -> list[S]:
         """Those of `listeners`, the sender aside, whom a frame reaches."""
+
+
+class SizedLossModel(ABC):
+    """A channel that loses a long frame more often than a short one."""
+
+    full_frame: int
+    """The bytes of a data frame, from the IP header on."""
+
+    @abstractmethod
+    def hearers_of(
+        self, octets: int, sender: S, listeners: Sequence[S], now: float, rng: Random
+    ) -> list[S]:
+        """Those whom a frame of so many bytes reaches."""
+
+    def hearers(self, sender: S, listeners: Sequence[S], now: float, rng: Random) -> list[S]:
+        return self.hearers_of(self.full_frame, sender, listeners, now, rng)
 
 
 def _check_probability(name: str, value: float) -> None:
@@ -125,6 +144,10 @@ class LinkTable:
     def loss(self, sender: str, receiver: str) -> float:
         return self.losses.get((sender, receiver), self.default)
 
+    def senses(self, one: str, other: str) -> bool:
+        """Whether two hosts notice each other's frames: over any link, however faint."""
+        return self.loss(one, other) < 1 or self.loss(other, one) < 1
+
     def hearers(self, sender: S, listeners: Sequence[S], now: float, rng: Random) -> list[S]:
         if sender.is_source and rng.random() < self.common_loss:
             return []
@@ -132,4 +155,31 @@ class LinkTable:
             listener
             for listener in listeners
             if listener is not sender and rng.random() >= self.loss(sender.name, listener.name)
+        ]
+
+
+@dataclass
+class LossBySize(SizedLossModel):
+    """A table that holds for full frames, where each byte is as likely to be hit as any other.
+
+    A link that delivers a share d of the full frames delivers √d of those half as long. The
+    common loss is the same at any size.
+    """
+
+    table: LinkTable
+    full_frame: int
+
+    def senses(self, one: str, other: str) -> bool:
+        return self.table.senses(one, other)
+
+    def hearers_of(
+        self, octets: int, sender: S, listeners: Sequence[S], now: float, rng: Random
+    ) -> list[S]:
+        if sender.is_source and rng.random() < self.table.common_loss:
+            return []
+        loss, length = self.table.loss, octets / self.full_frame
+        return [
+            host
+            for host in listeners
+            if host is not sender and rng.random() < (1 - loss(sender.name, host.name)) ** length
         ]

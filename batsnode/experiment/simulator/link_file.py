@@ -5,12 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from batsnode.errors import UsageError
-from batsnode.experiment.simulator.channels import LinkTable
+from batsnode.experiment.simulator.channels import SOURCE, LinkTable
 from batsnode.protocol.limits import KNOWN_PEERS, MAX_NODE_NAME_BYTES
 from batsnode.settings.values import parse_losses, parse_probability, parse_text
 from batsnode.settings.yaml_file import Entry, read_yaml
-
-SOURCE = "source"
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 from batsnode.errors import UsageError
-from batsnode.experiment.simulator.channels import GilbertElliott, LossModel, PaperChannel
-from batsnode.experiment.simulator.link_file import SOURCE, LinkFile
+from batsnode.experiment.simulator.channels import SOURCE, GilbertElliott, LossModel, PaperChannel
+from batsnode.experiment.simulator.link_file import LinkFile
 from batsnode.model import Channel, fewest_frames
 from batsnode.protocol import limits
 from batsnode.protocol.options import (

@@ -1,19 +1,20 @@
 """Drives the product's own nodes on a virtual clock, over one shared medium.
 
 The world stands where the daemon stands: it hands the nodes datagrams and the time, broadcasts
-what they return and runs their jobs. Frames wait their turn for the air, first come first served,
-and never collide; the channel decides who hears each. One seed gives one history.
+what they return and runs their jobs. The medium decides when a frame is on the air, and the channel
+who hears it. The defaults are those of the namespace lab. One seed gives one history.
 """
 
 import heapq
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import count
 from math import inf
 from random import Random
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, cast
 
-from batsnode.experiment.simulator.channels import LossModel
+from batsnode.experiment.simulator.channels import LossModel, SizedLossModel
+from batsnode.experiment.simulator.media import Medium, Radios, SharedQueue
 from batsnode.protocol.events import Event, Finished
 from batsnode.protocol.format.sealing import Sealer
 from batsnode.protocol.node import Node
@@ -26,10 +27,13 @@ from batsnode.storage.memory import MemoryInbox
 E = TypeVar("E", bound=Event)
 Ending = Literal["finished", "idle", "stopped", "time"]
 
-HEADROOM = 1.1
+HEADROOM = 1.06
 """The medium's capacity over the rate that the nodes are told to keep."""
+QUEUE_BYTES = 256 << 10
+LATENCY = 0.001
 
-_FRAMES_PER_POLL = 64
+_BLOCKED_SECONDS = 0.025
+"""How often the daemon runs a node's timers while its frames wait for room."""
 _STEPS_PER_INSTANT = 2_000
 """A node that is due this often at one instant will never let the clock advance."""
 
@@ -49,12 +53,14 @@ class Host:
         self.frames_sent = 0
         self.bytes_sent = 0
         """From the IP header on."""
+        self.frames_dropped = 0
+        """Sent, and counted as such, but lost to a full queue."""
         self.last_sent = -inf
         """When it last handed a frame to the medium."""
         self.running = False
         self.node: Node
         """Set once the host has started."""
-        self._wake = inf
+        self._wake = self._due = inf
         self._worker_free = 0.0
         self._instant = -inf
         self._steps = 0
@@ -72,18 +78,36 @@ class Host:
         return next(reversed(self.events_of(Finished)), None)
 
     def events_of(self, kind: type[E]) -> list[E]:
-        return [event for event in self.events if isinstance(event, kind)]
+        """By the name in the log, so that it finds those of another release too."""
+        return [cast(E, event) for event in self.events if event.kind == kind.kind]
 
 
 class World:
-    """`channel`, `capacity`, the delays and the hooks may be replaced at any time."""
+    """`channel`, `capacity`, the delays and the hooks may be replaced at any time.
 
-    def __init__(self, channel: LossModel, rate: float = 5e6, seed: int = 0) -> None:
+    By default all frames pass one queue, which drops them when it is full and tells nobody. With
+    `back_pressure` or `hidden_terminals` each host has a radio and a queue of its own.
+    """
+
+    def __init__(
+        self,
+        channel: LossModel,
+        rate: float = 5e6,
+        seed: int = 0,
+        *,
+        capacity: float | None = None,
+        back_pressure: bool = False,
+        hidden_terminals: bool = False,
+    ) -> None:
         self.channel = channel
-        self.capacity = rate * HEADROOM
-        """Bit/s of the medium, from the IP header on."""
-        self.latency = 0.0002
-        self.job_seconds = 0.0002
+        self.capacity = rate * HEADROOM if capacity is None else capacity
+        """Bit/s of the medium. The nodes are not told."""
+        self.queue_bytes: float = QUEUE_BYTES
+        self.latency = LATENCY
+        """From the end of a frame until its hearers act on it."""
+        self.lateness = 0.001
+        """The mean time by which a node wakes after its deadline. Each delay is drawn anew."""
+        self.job_seconds = 0.005
         self.on_send: Callable[[Host, bytes], Iterable[bytes] | None] | None = None
         """Sees each frame as it is sent. Returns what goes on the air instead, or None."""
         self.on_receive: Callable[[Host, Host, bytes], Iterable[bytes] | None] | None = None
@@ -93,7 +117,17 @@ class World:
         self._running: list[Host] = []
         self._node_seeds = Random(f"nodes {seed}")
         self._air = Random(f"air {seed}")
-        self._air_free = 0.0
+        self._timers = Random(f"timers {seed}")
+        self._medium: Medium[Host] = SharedQueue(self, self._schedule, self._carried)
+        if back_pressure or hidden_terminals:
+            self._medium = Radios(
+                self,
+                self._schedule,
+                self._carried,
+                Random(f"turns {seed}"),
+                on_room=self._on_room if back_pressure else None,
+                senses=self._senses if hidden_terminals else None,
+            )
         self._agenda: list[tuple[float, int, Callable[[], object]]] = []
         self._order = count()
         self._scripted = 0
@@ -101,6 +135,10 @@ class World:
     @property
     def frames_sent(self) -> int:
         return sum(host.frames_sent for host in self.hosts)
+
+    @property
+    def frames_dropped(self) -> int:
+        return sum(host.frames_dropped for host in self.hosts)
 
     @property
     def data_frames_sent(self) -> int:
@@ -114,7 +152,7 @@ class World:
         sealer: Sealer | None = None,
     ) -> Host:
         host = Host(options.name, is_source=True)
-        return self._add(host, at, lambda rng: Source(content, options, rng, self.now, sealer))
+        return self.add(host, lambda rng, now: Source(content, options, rng, now, sealer), at)
 
     def add_peer(
         self,
@@ -124,7 +162,21 @@ class World:
         sealer: Sealer | None = None,
     ) -> Host:
         host = Host(options.name, is_source=False, inbox=MemoryInbox() if inbox is None else inbox)
-        return self._add(host, at, lambda rng: Peer(host.inbox, options, rng, self.now, sealer))
+        return self.add(host, lambda rng, now: Peer(host.inbox, options, rng, now, sealer), at)
+
+    def add(self, host: Host, make_node: Callable[[Random, float], Node], at: float = 0.0) -> Host:
+        """Run any object with a node's methods. It is made at its start, from (generator, time)."""
+        rng = Random(self._node_seeds.getrandbits(64))
+
+        def start() -> None:
+            host.node = make_node(rng, self.now)
+            host.running = True
+            self._running = [*self._running, host]
+            self._attend(host)
+
+        self.hosts.append(host)
+        self._now_or_at(at, start)
+        return host
 
     def remove(self, host: Host, at: float = 0.0) -> None:
         """Kill a host: it says no goodbye, and its unfinished jobs never run."""
@@ -177,19 +229,6 @@ class World:
         else:
             self.at(time, action)
 
-    def _add(self, host: Host, at: float, make_node: Callable[[Random], Node]) -> Host:
-        rng = Random(self._node_seeds.getrandbits(64))
-
-        def start() -> None:
-            host.node = make_node(rng)
-            host.running = True
-            self._running = [*self._running, host]
-            self._attend(host)
-
-        self.hosts.append(host)
-        self._now_or_at(at, start)
-        return host
-
     def _retire(self, host: Host) -> None:
         host.running = False
         self._running = [other for other in self._running if other is not host]
@@ -207,15 +246,21 @@ class World:
             self._schedule(host._worker_free, partial(self._run_job, host, job))
         if node.finished:
             self._retire(host)
-        elif (deadline := node.deadline()) < host._wake and host._wake > self.now:
+        elif (deadline := node.deadline()) < host._due and host._wake > self.now:
             # A deadline that moved later keeps its early entry, which is cheaper than a new one.
-            host._wake = max(deadline, self.now)
+            late = 2 * self.lateness * self._timers.random() if deadline > self.now else 0.0
+            self._wake_at(host, max(deadline, self.now), late)
+
+    def _wake_at(self, host: Host, due: float, late: float = 0.0) -> None:
+        host._due = due
+        if due + late < host._wake:
+            host._wake = due + late
             self._schedule(host._wake, partial(self._wake, host, host._wake))
 
     def _wake(self, host: Host, planned: float) -> None:
         if not host.running or planned != host._wake:
             return
-        host._wake = inf
+        host._wake = host._due = inf
         if host.node.deadline() <= self.now:
             host._steps = host._steps + 1 if host._instant == self.now else 0
             host._instant = self.now
@@ -223,9 +268,21 @@ class World:
                 raise SpinError(
                     f"{host.name} stays due at {self.now!r} s (deadline {host.node.deadline()!r})"
                 )
-            for frame in host.node.poll(self.now, _FRAMES_PER_POLL):
+            for frame in host.node.poll(self.now, self._medium.room(host)):
                 self._send(host, frame)
         self._attend(host)
+        if host._wake <= self.now and not self._medium.room(host):
+            host._wake = inf
+            self._wake_at(host, self.now + _BLOCKED_SECONDS)
+
+    def _on_room(self, host: Host) -> None:
+        if host.running:
+            self._attend(host)
+
+    def _senses(self, one: Host, other: Host) -> bool:
+        """On a channel that does not say, everybody senses everybody."""
+        senses = getattr(self.channel, "senses", None)
+        return senses is None or bool(senses(one.name, other.name))
 
     def _run_job(self, host: Host, job: Job) -> None:
         if host.running:
@@ -239,12 +296,21 @@ class World:
         sender.last_sent = self.now
         instead = self.on_send(sender, frame) if self.on_send else None
         for datagram in (frame,) if instead is None else instead:
-            airtime = (len(datagram) + IP_UDP_BYTES) * 8 / self.capacity
-            self._air_free = max(self._air_free, self.now) + airtime
-            self._schedule(self._air_free + self.latency, partial(self._arrive, sender, datagram))
+            sender.frames_dropped += not self._medium.offer(sender, datagram)
 
-    def _arrive(self, sender: Host, frame: bytes) -> None:
-        for host in self.channel.hearers(sender, self._running, self.now, self._air):
+    def _carried(self, sender: Host, frame: bytes, overlaps: Sequence[Host]) -> None:
+        self._schedule(self.now + self.latency, partial(self._arrive, sender, frame, overlaps))
+
+    def _arrive(self, sender: Host, frame: bytes, overlaps: Sequence[Host]) -> None:
+        channel, listeners = self.channel, self._running
+        for other in overlaps:
+            listeners = [h for h in listeners if h is not other and not self._senses(other, h)]
+        if isinstance(channel, SizedLossModel):
+            octets = len(frame) + IP_UDP_BYTES
+            hearers = channel.hearers_of(octets, sender, listeners, self.now, self._air)
+        else:
+            hearers = channel.hearers(sender, listeners, self.now, self._air)
+        for host in hearers:
             instead = self.on_receive(sender, host, frame) if self.on_receive else None
             for datagram in (frame,) if instead is None else instead:
                 self._hand_over(host, datagram)
