@@ -2,10 +2,12 @@
 
     python -m batsnode.daemon.service.outbox SPOOL COMMAND...
 
-and each entry is sent by `COMMAND... --file=ENTRY`. An entry stays in the outbox until its
-transfer has ended, so a stop or a power cut only means that it is sent again. Then it moves to
-sent/ or failed/; nothing is deleted. The path unit starts the service whenever the outbox shows an
-entry, so this ends only when it shows none.
+and each entry is sent by `COMMAND... --file=/proc/self/fd/N`. The source inherits the descriptor
+that was checked: by its name it might find a link to the key, put there since.
+
+An entry stays in the outbox until its transfer has ended, so a stop or a power cut only means that
+it is sent again. Then it moves to sent/ or failed/; nothing is deleted. The path unit starts the
+service whenever the outbox shows an entry, so this ends only when it shows none.
 """
 
 import fcntl
@@ -16,18 +18,20 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import FrameType
 
 from batsnode.daemon.service.supervisor import Supervisor
+from batsnode.storage.limits import MAX_DEPTH
+from batsnode.storage.system import FOLDER, READ, opened
 
 SETTLE_SECONDS = 5.0
 _UNFINISHED_SUFFIXES = (".part", ".partial", ".tmp", ".crdownload", ".filepart")
 
-Snapshot = frozenset[tuple[str, int, int, int]]
-Send = Callable[[Path], str | None]
-"""Sends one entry. Returns why that failed, or None."""
+Snapshot = frozenset[tuple[tuple[bytes, ...], int, int, int]]
+Send = Callable[[int], str | None]
+"""Sends the file or directory that a descriptor holds open. Returns why that failed, or None."""
 
 
 class Outbox:
@@ -59,12 +63,7 @@ class Outbox:
             self._watched[entry] = earlier[entry] if unchanged else (snapshot, now)
 
     def _dispatch(self, entry: Path, snapshot: Snapshot) -> None:
-        # A link could point at the key, or at anything else that only the service may read.
-        if entry.is_symlink() or not (entry.is_file() or entry.is_dir()):
-            failure: str | None = "only files and directories are sent"
-        else:
-            self._say(f"sending {entry.name!r}")
-            failure = self._send(entry)
+        failure = self._send_checked(entry)
         if _snapshot(entry) != snapshot:
             self._say(f"{entry.name!r} changed while it was sent; what is there now will follow")
             return
@@ -76,6 +75,20 @@ class Outbox:
             return
         outcome = f"was not delivered ({failure})" if failure else "was sent"
         self._say(f"{entry.name!r} {outcome}; it is now in {str(place)!r}")
+
+    def _send_checked(self, entry: Path) -> str | None:
+        try:
+            # O_PATH opens a link as a link, and wakes neither a pipe nor a device.
+            descriptor = os.open(entry, os.O_PATH | os.O_NOFOLLOW)
+        except OSError as error:
+            return f"it cannot be opened: {error.strerror}"
+        try:
+            if stat.S_IFMT(os.fstat(descriptor).st_mode) not in (stat.S_IFREG, stat.S_IFDIR):
+                return "only files and directories are sent"
+            self._say(f"sending {entry.name!r}")
+            return self._send(descriptor)
+        finally:
+            os.close(descriptor)
 
     def _file_away(self, entry: Path, snapshot: Snapshot, failure: str | None) -> Path:
         """Each entry gets a new folder, so none replaces an earlier one of its name."""
@@ -92,9 +105,8 @@ class Outbox:
         # Compared again, because a new version may have taken the name just before the move.
         if failure is None and _snapshot(folder / entry.name) == snapshot:
             return folder.rename(self._spool / "sent" / folder.name)
-        with suppress(OSError):
-            reason = failure or "it was replaced at the end of its transfer"
-            folder.with_suffix(".txt").write_text(reason + "\n")
+        with suppress(OSError), folder.with_suffix(".txt").open("x") as note:
+            print(failure or "it was replaced at the end of its transfer", file=note)
         return folder
 
 
@@ -103,34 +115,37 @@ def _age(item: tuple[Path, tuple[Snapshot, float]]) -> tuple[float, Path]:
     return since, entry
 
 
-def _tree(entry: Path) -> Iterator[tuple[Path, os.stat_result]]:
-    paths = [entry]
-    if not entry.is_symlink():
-        for folder, folders, files in os.walk(entry):
-            paths += [Path(folder, name) for name in folders + files]
-    for path in paths:
-        with suppress(OSError):
-            yield path, path.lstat()
+def _walk(
+    name: bytes, folder: int | None = None, trail: tuple[bytes, ...] = ()
+) -> Iterator[tuple[tuple[bytes, ...], os.stat_result, bytes, int | None]]:
+    """All at and below a name, through no link: its trail, status, name and open folder."""
+    with suppress(OSError), ExitStack() as stack:
+        status = os.stat(name, dir_fd=folder, follow_symlinks=False)
+        yield trail, status, name, folder
+        if stat.S_ISDIR(status.st_mode) and len(trail) <= MAX_DEPTH:
+            inside = stack.enter_context(opened(name, FOLDER, folder))
+            for child in map(os.fsencode, os.listdir(inside)):
+                yield from _walk(child, inside, (*trail, child))
 
 
 def _snapshot(entry: Path) -> Snapshot:
     return frozenset(
-        (str(path.relative_to(entry)), status.st_ino, status.st_size, status.st_mtime_ns)
-        for path, status in _tree(entry)
+        (trail, status.st_ino, status.st_size, status.st_mtime_ns)
+        for trail, status, _, _ in _walk(bytes(entry))
     )
 
 
 def _is_whole(entry: Path) -> bool:
-    if entry.name.endswith(_UNFINISHED_SUFFIXES):
-        return False
-    files = (path for path, status in _tree(entry) if stat.S_ISREG(status.st_mode))
-    return not any(map(_has_writer, files))
+    return not entry.name.endswith(_UNFINISHED_SUFFIXES) and not any(
+        stat.S_ISREG(status.st_mode) and _has_writer(name, folder)
+        for _, status, name, folder in _walk(bytes(entry))
+    )
 
 
-def _has_writer(path: Path) -> bool:
+def _has_writer(name: bytes, folder: int | None) -> bool:
     """The kernel refuses a read lease on a file that any process holds open for writing."""
     try:
-        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
+        descriptor = os.open(name, READ, dir_fd=folder)
     except OSError:
         return False  # The source will say why it cannot be read.
     try:
@@ -155,9 +170,11 @@ def main(arguments: list[str]) -> None:
     signal.signal(signal.SIGTERM, _stop)
     signal.signal(signal.SIGINT, _stop)
     with Supervisor() as supervisor:
-        outbox = Outbox(
-            Path(spool), lambda entry: supervisor.run([*command, f"--file={entry}"]), supervisor.say
-        )
+
+        def send(descriptor: int) -> str | None:
+            return supervisor.run([*command, f"--file=/proc/self/fd/{descriptor}"], descriptor)
+
+        outbox = Outbox(Path(spool), send, supervisor.say)
         try:
             while outbox.turn(time.monotonic()):
                 supervisor.pause()

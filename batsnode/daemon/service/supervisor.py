@@ -49,11 +49,13 @@ class Supervisor:
                 self._notify(line)
         return True
 
-    def run(self, command: list[str]) -> str | None:
+    def run(self, command: list[str], *inherited: int) -> str | None:
         """Runs a source to its end. Returns why it failed, or None."""
         environment = {**os.environ, "NOTIFY_SOCKET": str(self._address)}
         environment.pop("WATCHDOG_PID", None)
-        source = subprocess.Popen(command, stdin=subprocess.DEVNULL, env=environment)
+        source = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, env=environment, pass_fds=inherited
+        )
         try:
             heard = time.monotonic()
             while source.poll() is None:

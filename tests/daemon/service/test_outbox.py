@@ -10,7 +10,7 @@ import pytest
 
 from batsnode.daemon.service import supervisor
 from batsnode.daemon.service.outbox import SETTLE_SECONDS, Outbox
-from tests.support.processes import PATIENCE, wait_until
+from tests.support.processes import COMMAND, PATIENCE, wait_until
 
 
 class Spool:
@@ -24,7 +24,8 @@ class Spool:
         self.source = lambda entry: None
         self.outbox = Outbox(path, self.send, print)
 
-    def send(self, entry):
+    def send(self, descriptor):
+        entry = Path(f"/proc/self/fd/{descriptor}").readlink()
         self.attempts.append(entry.name)
         return self.source(entry)
 
@@ -166,3 +167,19 @@ def test_a_stop_ends_the_source_and_leaves_the_file_queued(spool, package):
     assert run.returncode == 0
     assert not Path("/proc", pid).exists()
     assert (spool.drop / "a").read_text() == "1"
+
+
+@pytest.mark.parametrize("inner", ["", "deep/file"], ids=["file", "directory"])
+def test_a_link_that_takes_a_checked_entrys_name_is_not_what_is_sent(spool, nodes, inner):
+    for top, text in ((spool.drop / "entry", "public"), (spool.path / "private", "secret")):
+        (top / inner).parent.mkdir(parents=True, exist_ok=True)
+        (top / inner).write_text(text)
+    peer = nodes.peer("a", "--once")
+    swap = 'cd "$0" && mv outbox/entry entry && ln -s "$0/private" outbox/entry && exec "$@"'
+    source = [*COMMAND, "source", "--interface=lo", f"--port={nodes.port}", "--peers=1"]
+    hurried = "from batsnode.daemon.service import outbox as o; o.SETTLE_SECONDS = 0; import sys"
+    outbox = [sys.executable, "-c", f"{hurried}; o.main(sys.argv[1:])", spool.path]
+    command = [*outbox, "sh", "-c", swap, spool.path, *source]
+    subprocess.run(command, env=nodes.env, check=True, timeout=PATIENCE)
+    assert (peer.output_dir / "entry" / inner).read_text() == "public"
+    assert [path.is_symlink() for path in spool.path.glob("failed/*/entry")] == [True]
