@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from batsnode.cli.console import console, escape, format_rate, format_share, print_json, say
+from batsnode.daemon.destination import Destination
 from batsnode.daemon.diagnosis import checks
-from batsnode.daemon.diagnosis.checks import Finding
+from batsnode.daemon.diagnosis.finding import Finding
 from batsnode.daemon.interfaces import Interface
 from batsnode.settings.layers import gather
 from batsnode.settings.nodes import SourceSettings, defaults
@@ -27,6 +28,12 @@ def doctor(
         str | None, typer.Option(metavar="NAME", help="Default: the one that a node would use.")
     ] = None,
     port: Annotated[str | None, typer.Option(metavar="N", help="The group's UDP port.")] = None,
+    group: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="The multicast group. Default: broadcast.")
+    ] = None,
+    ttl: Annotated[
+        str | None, typer.Option(metavar="N", help="The group's hop limit. Default: 1.")
+    ] = None,
     key_file: Annotated[str | None, typer.Option(metavar="FILE", help="The group's key.")] = None,
     config: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The settings that the nodes run with.")
@@ -40,12 +47,13 @@ def doctor(
 
     Exits with 1 if it finds a problem that would stop a transfer.
     """
-    flags = {"interface": interface, "port": port, "key_file": key_file}
+    flags = {"interface": interface, "port": port, "group": group, "ttl": ttl, "key_file": key_file}
     given = gather(
         SourceSettings, {k: v for k, v in flags.items() if v is not None}, os.environ, config
     )
     settings = defaults(SourceSettings) | {name: each.value for name, each in given.items()}
-    usable, findings = checks.check_link(settings["interface"], settings["port"])
+    destination = Destination(settings["port"], settings["group"], settings["ttl"] or 1)
+    usable, findings = checks.check_link(settings["interface"], destination)
     findings += [
         checks.check_buffers(),
         checks.check_key(
@@ -59,7 +67,7 @@ def doctor(
         _print_findings(findings)
     survey = None
     if probe:
-        survey, probed = _probe(None if _has_problem(findings) else usable, settings)
+        survey, probed = _probe(None if _has_problem(findings) else usable, destination, settings)
         findings += probed
         if not json:
             _print_findings(probed)
@@ -81,7 +89,7 @@ def _has_problem(findings: list[Finding]) -> bool:
 
 
 def _probe(
-    interface: Interface | None, settings: dict[str, Any]
+    interface: Interface | None, destination: Destination, settings: dict[str, Any]
 ) -> tuple["Survey | None", list[Finding]]:
     from batsnode.daemon.diagnosis.air import probe_link
 
@@ -89,7 +97,7 @@ def _probe(
         return None, [Finding("peers", "problem", "not probed", "cure the problems above first")]
     say("probing the peers, for about 12 s")
     key = read_key(settings["key_file"]) if settings["key_file"] else None
-    survey = probe_link(interface, settings["port"], key)
+    survey = probe_link(interface, destination, key)
     return survey, list(checks.judge_survey(survey, settings["port"], settings["rate"]))
 
 

@@ -1,6 +1,7 @@
 """A node's events, told to the person who started it."""
 
 from dataclasses import dataclass, field
+from ipaddress import ip_address
 from pathlib import PurePath
 
 from batsnode.cli.console import count, format_duration, format_rate, format_size
@@ -93,9 +94,10 @@ class Narrator:
 
 def _listening(event: Listening) -> str:
     key = ", with a key" if event.sealed else ""
+    group = f", group {event.broadcast}" if ip_address(event.broadcast).is_multicast else ""
     return (
         f"{event.role} {event.name} is listening on {event.interface}, "
-        f"{event.address}, port {event.port}{key}"
+        f"{event.address}{group}, port {event.port}{key}"
     )
 
 

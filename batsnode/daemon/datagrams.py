@@ -75,7 +75,7 @@ class Reader(_Slots):
 class Writer(_Slots):
     def __init__(self, address: str, port: int) -> None:
         super().__init__()
-        name = struct.pack("H2s4s8x", socket.AF_INET, port.to_bytes(2), socket.inet_aton(address))
+        name = _socket_address(address, port)
         self._name = ctypes.create_string_buffer(name, len(name))
         for message in self._messages:
             message.header.name = ctypes.addressof(self._name)
@@ -92,6 +92,14 @@ class Writer(_Slots):
                 raise ValueError(f"a frame of {length} bytes is larger than any the protocol has")
             buffer[at : at + length] = frame
         return _checked(_sendmmsg(descriptor, self._messages, min(len(frames), BATCH), 0))
+
+
+def _socket_address(address: str, port: int) -> bytes:
+    """A sockaddr_in or sockaddr_in6. The socket's own interface stands in for an IPv6 scope."""
+    family, layout = (
+        (socket.AF_INET6, "H2s4x16s4x") if ":" in address else (socket.AF_INET, "H2s4s8x")
+    )
+    return struct.pack(layout, family, port.to_bytes(2), socket.inet_pton(family, address))
 
 
 def _checked(result: int) -> int:

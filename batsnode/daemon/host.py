@@ -9,12 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from batsnode import __version__
+from batsnode.daemon.destination import Destination
 from batsnode.daemon.driver import Driver
 from batsnode.daemon.events import Listening
 from batsnode.daemon.interfaces import Interface
 from batsnode.daemon.link import Link
 from batsnode.daemon.logfile import LogFile
 from batsnode.daemon.notices import Notices
+from batsnode.daemon.reverse_path import find_filter
 from batsnode.daemon.status import Report, default_socket, serve_status
 from batsnode.errors import UsageError
 from batsnode.gf256 import active_backend
@@ -35,6 +37,7 @@ _OPEN_NETWORK = (
 class Host:
     def __init__(self, settings: NodeSettings, role: Role, on_event: Observer | None) -> None:
         self.sealer = Sealer(read_key(settings.key_file), os.urandom) if settings.key_file else None
+        self.destination = Destination.of(settings)
         self.clock = asyncio.get_running_loop().time
         self.notices = Notices(self.emit, self.clock)
         self.worker = ThreadPoolExecutor(1, thread_name_prefix="batsnode")
@@ -72,7 +75,9 @@ class Host:
 
                 await stack.enter_async_context(serve_metrics(*settings.metrics, self._report))
             await self._open_status(stack)
-            self._link = Link(interface, settings.port, self.notices)
+            if not self.destination.ipv6 and (found := find_filter(interface)) and not found.heard:
+                self._warnings["rp_filter"] = f"{found}; {found.cure}"
+            self._link = Link(interface, self.destination, self.notices)
             stack.callback(self._link.close)
             yield
         if self._observer_error:
@@ -142,8 +147,8 @@ class Host:
                 name=self._settings.name,
                 role=self._role,
                 interface=interface.name,
-                address=str(interface.address),
-                broadcast=str(interface.broadcast),
+                address=interface.shown_address,
+                broadcast=self.destination.address(interface),
                 port=self._settings.port,
                 mtu=interface.mtu,
                 sealed=self.sealer is not None,
@@ -161,7 +166,7 @@ class Host:
             pid=os.getpid(),
             uptime=self.clock() - self._started_at,
             interface=self._link.interface.name,
-            address=str(self._link.interface.address),
+            address=self._link.interface.shown_address,
             port=self._settings.port,
             link_up=self._link.up,
             sealed=self.sealer is not None,

@@ -18,11 +18,14 @@ from batsnode.errors import UsageError
 from batsnode.protocol.limits import MIN_MTU
 
 _SIOCGIFFLAGS, _SIOCGIFADDR, _SIOCGIFNETMASK, _SIOCGIFMTU = 0x8913, 0x8915, 0x891B, 0x8921
-_SIOCGIWNAME, _SIOCGIWMODE = 0x8B01, 0x8B07
+_SIOCGIFCONF, _SIOCGIWNAME, _SIOCGIWMODE = 0x8912, 0x8B01, 0x8B07
 _SIOCGIFHWADDR, _SIOCETHTOOL, _ETHTOOL_GLINK = 0x8927, 0x8946, 0x0A
 _IFF_UP, _IFF_LOOPBACK, _IFF_RUNNING = 0x1, 0x8, 0x40
-_IW_MODE_ADHOC = 1
+_IW_MODES_OF_CELLS = (0, 1)
+"""Ad-hoc is 1. The wireless extensions have no word for a mesh point, and call it automatic."""
 _NAME_BYTES = 16
+_REQUEST_BYTES = struct.calcsize(f"{_NAME_BYTES}sLLHBBB0L")
+_MOST_ADDRESSES = 1024
 
 LOOPBACK_MTU = 1500
 """Loopback stands in for a real link, so its 64 KiB frames are not used."""
@@ -38,34 +41,27 @@ class Interface:
     """Up, and with a carrier."""
     mtu: int
     address: IPv4Interface | None
-    """Its first IPv4 address, with the subnet."""
+    """Its first IPv4 address, with the subnet. A node needs none."""
     loopback: bool = False
     wireless: bool = False
     adhoc: bool = False
+    """In a mode for cells without an access point: ad-hoc or 802.11s."""
     mac: str = ""
 
     @property
-    def broadcast(self) -> str | None:
-        """The subnet's broadcast address. 255.255.255.255 would need a default route."""
-        if self.address is None or self.address.network.prefixlen > 30:
-            return None
-        return str(self.address.network.broadcast_address)
+    def broadcast(self) -> str:
+        """Where frames go. Every host on the link takes 255.255.255.255, whatever its addresses."""
+        return "127.255.255.255" if self.loopback else "255.255.255.255"
+
+    @property
+    def shown_address(self) -> str:
+        return str(self.address or "no address")
 
     def obstacle(self) -> str | None:
         """Why no node can broadcast here, with the cure."""
         name = self.name
         if not self.up:
             return f"interface {name} is down; bring it up with 'ip link set {name} up'"
-        if self.address is None:
-            return (
-                f"interface {name} has no IPv4 address; join a cell with 'batsnode adhoc join', "
-                f"or give it one, as in 'ip address add 10.77.0.1/24 dev {name}'"
-            )
-        if self.broadcast is None:
-            return (
-                f"the address {self.address} of interface {name} has no broadcast address; "
-                "use a subnet of /30 or wider"
-            )
         if self.mtu < MIN_MTU:
             return (
                 f"the MTU of interface {name} is {self.mtu}, below the {MIN_MTU} that batsnode "
@@ -79,20 +75,22 @@ def describe_interface(name: str, *, ask_radio: bool = True) -> Interface | None
 
     Without `ask_radio` it leaves the wireless extensions alone, whose use some kernels log.
     """
+    name = name.partition(":")[0]  # An alias such as wlan0:1 is an address of wlan0.
     encoded = os.fsencode(name)
     if not 0 < len(encoded) < _NAME_BYTES or b"\0" in encoded:
         return None
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
 
-        def ask(request: int, pointer: int = 0) -> bytes | None:
-            question = struct.pack(f"{_NAME_BYTES}sP24x", encoded, pointer)
+        def ask(request: int, pointer: int = 0, label: bytes = encoded) -> bytes | None:
+            question = struct.pack(f"{_NAME_BYTES}sP24x", label, pointer)
             try:
                 return fcntl.ioctl(handle, request, question)[_NAME_BYTES:]
             except OSError:
                 return None
 
         flag_bytes, mtu = ask(_SIOCGIFFLAGS), ask(_SIOCGIFMTU)
-        host, mask = ask(_SIOCGIFADDR), ask(_SIOCGIFNETMASK)
+        label = _first_label(handle, encoded)
+        host, mask = ask(_SIOCGIFADDR, label=label), ask(_SIOCGIFNETMASK, label=label)
         # The wireless extensions are optional in a kernel, so /sys gets a say too.
         wireless = ask_radio and ask(_SIOCGIWNAME) is not None
         wireless = wireless or os.access(f"/sys/class/net/{name}/phy80211", os.F_OK)
@@ -119,9 +117,25 @@ def describe_interface(name: str, *, ask_radio: bool = True) -> Interface | None
         address=IPv4Interface((host[4:8], socket.inet_ntoa(mask[4:8]))) if host and mask else None,
         loopback=loopback,
         wireless=wireless,
-        adhoc=mode is not None and struct.unpack_from("I", mode)[0] == _IW_MODE_ADHOC,
+        adhoc=mode is not None and struct.unpack_from("I", mode)[0] in _IW_MODES_OF_CELLS,
         mac=hardware[2:8].hex(":") if hardware else "",
     )
+
+
+def _first_label(handle: socket.socket, device: bytes) -> bytes:
+    """The name under which the device's first address is kept, which may be an alias."""
+    table = array.array("B", bytes(_MOST_ADDRESSES * _REQUEST_BYTES))
+    try:
+        answer = fcntl.ioctl(
+            handle, _SIOCGIFCONF, struct.pack("iP", len(table), table.buffer_info()[0])
+        )
+    except OSError:
+        return device
+    for at in range(0, struct.unpack("iP", answer)[0], _REQUEST_BYTES):
+        label = table[at : at + _NAME_BYTES].tobytes().partition(b"\0")[0]
+        if label.partition(b":")[0] == device:
+            return label
+    return device
 
 
 def list_interfaces() -> list[Interface]:

@@ -1,11 +1,13 @@
 """Keeps a node on the air while its interface goes down, returns or changes address."""
 
 import asyncio
+import errno
 import socket
 from collections.abc import Callable
 from contextlib import suppress
 
 from batsnode.daemon.broadcast import BroadcastSocket
+from batsnode.daemon.destination import Destination
 from batsnode.daemon.interfaces import Interface, describe_interface
 from batsnode.daemon.notices import Notices
 from batsnode.daemon.outlet import Outlet
@@ -23,14 +25,14 @@ _BUSY_WINDOW_SECONDS = 0.01
 class Link:
     """The socket on the event loop. `wake` is called when it may have news or room."""
 
-    def __init__(self, interface: Interface, port: int, notices: Notices) -> None:
-        self.interface, self.port, self.up = interface, port, True
+    def __init__(self, interface: Interface, destination: Destination, notices: Notices) -> None:
+        self.interface, self.destination, self.up = interface, destination, True
         self.busy = False
         """Datagrams come so fast that they no longer wake the driver: it has to come for them."""
         self._loop = asyncio.get_running_loop()
         self._arrivals, self._arrivals_since = 0, self._loop.time()
         self._notices = notices
-        self._socket = BroadcastSocket(interface, port)
+        self._socket = BroadcastSocket(interface, destination)
         self._outlet = Outlet(self._socket, self._loop.time())
         self._changes = _subscribe_to_changes()
         self._wake: Callable[[], None] = lambda: None
@@ -99,11 +101,13 @@ class Link:
             self._refused = True
             self.check_interface()
             if self.up:
-                self._notices.warn(
-                    "send_failed",
-                    f"cannot send on {self.interface.name}: {error.strerror}; check that the "
-                    f"firewall lets UDP broadcasts out to port {self.port}",
-                )
+                self._notices.warn("send_failed", self._explain(error))
+
+    def _explain(self, error: OSError) -> str:
+        failure = f"cannot send on {self.interface.name}: {error.strerror}"
+        if self.destination.ipv6 and error.errno in (errno.EADDRNOTAVAIL, errno.ENETUNREACH):
+            return f"{failure}; waiting for it to have an IPv6 address"
+        return f"{failure}; check that the firewall lets UDP out to port {self.destination.port}"
 
     def pause(self, wants_to_send: bool, now: float) -> float | None:
         """If frames wait for the device: how long to leave it alone, unless it wakes us sooner."""
@@ -139,7 +143,7 @@ class Link:
 
     def check_interface(self) -> None:
         found = describe_interface(self.interface.name, ask_radio=False)
-        trouble = _trouble(self.interface.name, found)
+        trouble = _trouble(self.interface.name, found, self.destination)
         moved = False
         if found and not trouble:
             moved = (found.index, found.address) != (self.interface.index, self.interface.address)
@@ -151,13 +155,15 @@ class Link:
         if trouble and was_up:
             self._notices.warn("link_down", f"{trouble}; waiting for it")
         elif not trouble and (moved or not was_up):
-            now_at = f"{self.interface.name} is up, with the address {self.interface.address}"
+            now_at = f"{self.interface.name} is up, with {self.interface.shown_address}"
             self._notices.warn("link_up", f"interface {now_at}; going on")
             self._restored()
 
     def _move_to(self, found: Interface) -> None:
-        if (found.index, found.broadcast) != (self.interface.index, self.interface.broadcast):
-            replacement = BroadcastSocket(found, self.port)
+        # A group's socket holds the address that it sends from.
+        readdressed = self.destination.group and found.address != self.interface.address
+        if found.index != self.interface.index or readdressed:
+            replacement = BroadcastSocket(found, self.destination)
             self._earlier_overflows = self.overflows
             self._unwatch_socket()
             self._socket.close()
@@ -199,13 +205,13 @@ class Link:
         self.check_interface()
 
 
-def _trouble(name: str, found: Interface | None) -> str | None:
+def _trouble(name: str, found: Interface | None, destination: Destination) -> str | None:
     if found is None:
         return f"interface {name} is gone"
     if not found.up:
         return f"interface {name} is down"
-    if found.broadcast is None:
-        return f"interface {name} has lost its address"
+    if obstacle := destination.obstacle(found):
+        return obstacle
     return None if found.running else f"interface {name} has no carrier or is in no cell"
 
 

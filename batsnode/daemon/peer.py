@@ -61,7 +61,8 @@ def _place(interface: Interface, settings: PeerSettings) -> str:
 
 def _check_mtu(host: Host, interface: Interface, event: Event) -> None:
     if isinstance(event, Started):
-        largest = largest_packet(interface.mtu, event.batch_size, host.sealer is not None)
+        mtu = host.destination.usable_mtu(interface)
+        largest = largest_packet(mtu, event.batch_size, host.sealer is not None)
         if event.packet_size > largest:
             host.notices.warn(
                 "small_mtu",

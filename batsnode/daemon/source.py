@@ -5,6 +5,7 @@ import random
 import time
 from contextlib import closing
 
+from batsnode.daemon.destination import Destination
 from batsnode.daemon.events import Hashing
 from batsnode.daemon.host import Host, Observer
 from batsnode.daemon.interfaces import Interface, choose_interface
@@ -46,7 +47,8 @@ async def run_source(
 
 def fitting_packet_size(settings: SourceSettings, interface: Interface, batch_size: int) -> int:
     sealed = settings.key_file is not None
-    largest = min(largest_packet(interface.mtu, batch_size, sealed), MAX_PACKET_SIZE)
+    mtu = Destination.of(settings).usable_mtu(interface)
+    largest = min(largest_packet(mtu, batch_size, sealed), MAX_PACKET_SIZE)
     if settings.packet_size and settings.packet_size > largest:
         raise UsageError(
             f"packets of {settings.packet_size} bytes do not fit the MTU of {interface.name}, "

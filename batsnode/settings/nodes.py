@@ -71,6 +71,24 @@ class NodeSettings:
     port: Annotated[int, Setting(values.parse_port, NETWORK, "N", "The group's UDP port.")] = (
         DEFAULT_PORT
     )
+    group: Annotated[
+        str | None,
+        Setting(
+            values.parse_group,
+            NETWORK,
+            "ADDRESS",
+            "An IPv4 or IPv6 multicast group. Default: broadcast.",
+        ),
+    ] = None
+    ttl: Annotated[
+        int | None,
+        Setting(
+            values.whole_number(1, 255),
+            NETWORK,
+            "N",
+            "Hop limit of multicast frames, 1 to 255. Default: 1, this link only.",
+        ),
+    ] = None
     name: Annotated[
         str,
         Setting(_parse_name, NETWORK, "NAME", "This node's name. Default: the host name."),
@@ -138,6 +156,10 @@ class NodeSettings:
                 object.__setattr__(self, name, setting.parser(value))
             except UsageError as error:
                 raise UsageError(f"{name}: {error}") from None
+        if self.ttl and not self.group:
+            raise UsageError(
+                "ttl: a broadcast never leaves its link; give --group too, or no --ttl"
+            )
         if self.require_key and not (self.key_file or self.open_network):
             raise UsageError(
                 "a key is required: make one with 'batsnode keygen FILE' and set key_file, "

@@ -5,6 +5,7 @@ caller puts the setting's name and origin in front of the message.
 """
 
 import difflib
+import ipaddress
 import math
 import os
 import re
@@ -268,6 +269,28 @@ def parse_address(value: object) -> tuple[str, int]:
         return str(host).strip("[]") or "127.0.0.1", parse_port(port)
     except UsageError:
         raise UsageError(f"{value!r} is not an address; write 9464 or 127.0.0.1:9464") from None
+
+
+def parse_group(value: object) -> str:
+    """An IPv4 or IPv6 multicast address."""
+    text = _plain(value)
+    if "%" in text:
+        raise UsageError(f"{text!r} names an interface; give that with --interface")
+    try:
+        address = ipaddress.ip_address(text.strip("[]"))
+    except ValueError:
+        address = None
+    # An IPv6 group's scope is at least the link: 0 is reserved, and 1 never leaves the host.
+    if (
+        address is None
+        or address.packed[0] not in (range(224, 240) if address.version == 4 else (0xFF,))
+        or (address.version == 6 and address.packed[1] & 0xF < 2)
+    ):
+        raise UsageError(
+            f"{text!r} is no multicast address for a network; write one like 239.255.77.1 "
+            "or ff12::ba75, or leave it out to broadcast"
+        )
+    return str(address)
 
 
 def spell(parser: Parser[Any], value: Any) -> str:

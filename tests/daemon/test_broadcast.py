@@ -8,6 +8,7 @@ import pytest
 
 from batsnode.daemon.broadcast import BroadcastSocket
 from batsnode.daemon.datagrams import BATCH, SLOT_BYTES
+from batsnode.daemon.destination import Destination
 from batsnode.daemon.interfaces import choose_interface
 from batsnode.errors import UsageError
 from batsnode.protocol.limits import MAX_PACKET_SIZE
@@ -26,7 +27,9 @@ def port():
 @pytest.fixture
 def join(port):
     with ExitStack() as stack:
-        yield lambda: stack.enter_context(closing(BroadcastSocket(choose_interface("lo"), port)))
+        yield lambda group=None: stack.enter_context(
+            closing(BroadcastSocket(choose_interface("lo"), Destination(port, group)))
+        )
 
 
 def hear(listener, count):
@@ -41,6 +44,16 @@ def test_every_socket_on_the_port_hears_each_frame_unchanged(join):
     assert sender.send(frames) == len(frames)
     assert hear(listener, len(frames)) == hear(sender, len(frames)) == frames
     assert listener.receive() == []
+
+
+def test_groups_on_one_port_hear_neither_each_other_nor_broadcasts(join):
+    groups = [None, "239.255.77.1", "239.255.77.2"]
+    links = {group: join(group) for group in groups}
+    for group, link in links.items():
+        link.send([str(group).encode()])
+    for group, link in links.items():
+        link.send([b"end"])
+        assert hear(link, 2) == [str(group).encode(), b"end"]
 
 
 def test_one_call_moves_a_bounded_number(join):

@@ -57,8 +57,6 @@ def test_an_unknown_interface_is_refused_with_the_known_ones(name):
     ("change", "cure"),
     [
         ({"up": False}, "ip link set eth0 up"),
-        ({"address": None}, "ip address add"),
-        ({"address": IPv4Interface("192.0.2.7/32")}, "/30 or wider"),
         ({"mtu": 576}, "mtu 1500"),
     ],
 )

@@ -38,26 +38,20 @@ def under_way(trial):
 
 
 @pytest.mark.parametrize("host", [SOURCE, "p1"])
-@pytest.mark.parametrize(
-    ("break_it", "mend_it"),
-    [
-        (f"link set {INTERFACE} down", f"link set {INTERFACE} up"),
-        (f"address flush dev {INTERFACE}", f"address add 10.77.0.99/24 dev {INTERFACE}"),
-    ],
-)
-def test_a_transfer_goes_on_after_a_break(host, break_it, mend_it):
+def test_a_transfer_goes_on_after_a_break(host):
     with Trial(Batsnode(), CHANNEL, mbit=2, size=1_000_000) as trial:
         under_way(trial)
-        trial.lab.run(host, f"ip {break_it}")
+        trial.lab.run(host, f"ip link set {INTERFACE} down")
         assert trial.wait(lambda: "link_down" in notices(trial, host))
         trial.wait(lambda: False, limit=1.5)
-        trial.lab.run(host, f"ip {mend_it}")
+        trial.lab.run(host, f"ip link set {INTERFACE} up")
         finish(trial)
         assert "link_up" in notices(trial, host)
 
 
-def test_the_group_can_move_to_another_subnet():
-    with Trial(Batsnode(), CHANNEL, mbit=2, size=1_000_000) as trial:
+@pytest.mark.parametrize("options", [(), ("--group", "239.255.77.1")])
+def test_the_group_can_move_to_another_subnet(options):
+    with Trial(Batsnode(options, ("--once", *options)), CHANNEL, mbit=2, size=1_000_000) as trial:
         under_way(trial)
         for number, host in enumerate(trial.lab.hosts, 1):
             trial.lab.run(host, f"ip address flush dev {INTERFACE}")

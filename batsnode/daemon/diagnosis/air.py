@@ -7,6 +7,7 @@ import time
 from contextlib import closing
 
 from batsnode.daemon.broadcast import BroadcastSocket
+from batsnode.daemon.destination import Destination
 from batsnode.daemon.diagnosis.survey import Survey, survey
 from batsnode.daemon.interfaces import Interface
 from batsnode.errors import BatsnodeError
@@ -20,9 +21,9 @@ _QUEUE_BYTES = 64 << 10
 _STUCK_SECONDS = 1.0
 
 
-def probe_link(interface: Interface, port: int, key: bytes | None) -> Survey | None:
+def probe_link(interface: Interface, destination: Destination, key: bytes | None) -> Survey | None:
     """Surveys the peers that run on this interface and port. None if none answers."""
-    with closing(BroadcastSocket(interface, port)) as socket:
+    with closing(BroadcastSocket(interface, destination)) as socket:
         socket.limit_queue(_QUEUE_BYTES)
         sealer = Sealer(key, os.urandom) if key else None
         framer = Framer(1 + secrets.randbelow(0xFFFF_FFFF), sealer)
@@ -31,7 +32,7 @@ def probe_link(interface: Interface, port: int, key: bytes | None) -> Survey | N
         except OSError as error:
             raise BatsnodeError(
                 f"cannot send on {interface.name}: {error.strerror}; "
-                f"check that it is up and that the firewall lets UDP port {port} out"
+                f"check that it is up and that the firewall lets UDP port {destination.port} out"
             ) from error
 
 

@@ -1,18 +1,20 @@
-"""What `batsnode doctor` looks at on this host. Each finding that is not good has a cure."""
+"""What `batsnode doctor` looks at on this host."""
 
 import os
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 from batsnode.daemon.broadcast import WANTED_RECEIVE_BUFFER, BroadcastSocket
+from batsnode.daemon.destination import Destination
+from batsnode.daemon.diagnosis.finding import Finding, problem
+from batsnode.daemon.diagnosis.firewall import check_firewall
 from batsnode.daemon.diagnosis.survey import Survey
 from batsnode.daemon.interfaces import Interface, find_interface
 from batsnode.daemon.radio.adhoc import read_membership
 from batsnode.daemon.radio.card import Card, read_card, wireless_names
 from batsnode.daemon.radio.cell import Cell
+from batsnode.daemon.reverse_path import find_filter
 from batsnode.errors import BatsnodeError, UsageError
 from batsnode.storage.keys import is_exposed, read_key
 
@@ -21,29 +23,16 @@ _RATE_MARGIN = 0.9
 """A measured rate is good to about a tenth."""
 
 
-@dataclass(frozen=True)
-class Finding:
-    check: str
-    status: Literal["ok", "warning", "problem"]
-    """A warning costs speed or safety. A problem stops a transfer."""
-    detail: str
-    cure: str | None = None
-
-
-def _problem(check: str, message: object) -> Finding:
-    """From an error's one line, which gives the cause and then the cure."""
-    text = str(message)
-    cause, _, cure = text.partition("; ") if "; " in text else text.rpartition(": ")
-    return Finding(check, "problem", cause or cure, cure if cause else None)
-
-
-def check_link(name: str | None, port: int) -> tuple[Interface | None, list[Finding]]:
+def check_link(
+    name: str | None, destination: Destination
+) -> tuple[Interface | None, list[Finding]]:
     """The interface that a node would use, if it could broadcast there, and the findings."""
     try:
         interface = _locate(name)
     except UsageError as error:
-        return None, [_problem("interface", error)]
+        return None, [problem("interface", error)]
     findings = [_check_interface(interface)]
+    cell = None
     if interface.wireless:
         try:
             membership = read_membership(interface.name)
@@ -51,14 +40,17 @@ def check_link(name: str | None, port: int) -> tuple[Interface | None, list[Find
             findings += check_card(read_card(interface.name), cell)
         except BatsnodeError as error:
             findings.append(Finding("mode", "warning", "the card could not be asked", str(error)))
-    findings.append(_check_address(interface))
-    if interface.obstacle():
+    findings.append(_check_address(interface, destination))
+    if interface.obstacle() or destination.obstacle(interface):
         return None, findings
+    if not destination.ipv6:
+        findings.append(_check_reverse_path(interface, cell))
     try:
-        with closing(BroadcastSocket(interface, port)):
-            return interface, [*findings, Finding("port", "ok", f"UDP {port} can be bound")]
+        with closing(BroadcastSocket(interface, destination)) as socket:
+            findings.append(Finding("port", "ok", f"UDP {destination.port} can be bound"))
+            return interface, [*findings, check_firewall(socket, interface.name, destination)]
     except UsageError as error:
-        return None, [*findings, _problem("port", error)]
+        return None, [*findings, problem("port", error)]
 
 
 def _locate(name: str | None) -> Interface:
@@ -78,19 +70,28 @@ def _check_interface(interface: Interface) -> Finding:
         return Finding("interface", "problem", f"{name} is down", cure)
     if not interface.running and not interface.wireless:
         return Finding("interface", "problem", f"{name} has no carrier", "plug its cable in")
+    if obstacle := interface.obstacle():
+        return problem("interface", obstacle)
     kind = "wireless" if interface.wireless else "loopback" if interface.loopback else "wired"
     return Finding("interface", "ok", f"{name} is up: {kind}, MTU {interface.mtu}")
 
 
-def _check_address(interface: Interface) -> Finding:
-    name = interface.name
-    if interface.address is None:
-        by_hand = f"give it one, as in `sudo ip address add 192.168.77.1/24 dev {name}`"
-        cure = _join(name) if interface.wireless else by_hand
-        return Finding("address", "problem", f"{name} has no IPv4 address", cure)
-    if interface.up and (obstacle := interface.obstacle()):
-        return _problem("address", obstacle)
-    return Finding("address", "ok", f"{interface.address}, broadcast {interface.broadcast}")
+def _check_address(interface: Interface, destination: Destination) -> Finding:
+    if obstacle := destination.obstacle(interface):
+        return problem("address", obstacle)
+    target = f"{'group' if destination.group else 'broadcast'} {destination.address(interface)}"
+    return Finding("address", "ok", f"{interface.shown_address}, {target}")
+
+
+def _check_reverse_path(interface: Interface, cell: Cell | None) -> Finding:
+    found = find_filter(interface)
+    if found is None:
+        return Finding("rp_filter", "ok", "hosts of any address are heard")
+    if not found.heard:
+        return Finding("rp_filter", "problem", str(found), found.cure)
+    if cell and interface.address and interface.address.is_link_local:
+        return Finding("rp_filter", "ok", f"{found}, where `adhoc join` puts every host")
+    return Finding("rp_filter", "warning", str(found), f"if a host is outside, {found.cure}")
 
 
 def check_card(card: Card, cell: Cell | None) -> Iterator[Finding]:
@@ -142,7 +143,7 @@ def _check_cell(card: Card, cell: Cell | None, join: str) -> Finding:
 def check_buffers(limit_file: Path = _RECEIVE_LIMIT) -> Finding:
     cure = (
         f"run `sudo sysctl -w net.core.rmem_max={WANTED_RECEIVE_BUFFER}`; "
-        "`batsnode install` makes that last"
+        "`batsnode install` makes this setting permanent"
     )
     try:
         limit = int(limit_file.read_text())
@@ -167,7 +168,7 @@ def check_key(path: Path | None, *, required: bool, open_network: bool) -> Findi
     try:
         read_key(path)
     except UsageError as error:
-        return _problem("key", error)
+        return problem("key", error)
     if is_exposed(path):
         return Finding("key", "warning", f"every user can read {path}", f"run `chmod 600 {path}`")
     return Finding("key", "ok", f"{path} holds a key")
@@ -179,7 +180,7 @@ def check_kernel() -> Finding:
     try:
         name, compiled = gf256.backend_name(), gf256.is_compiled()
     except UsageError as error:
-        return _problem("field kernel", error)
+        return problem("field kernel", error)
     if compiled:
         return Finding("field kernel", "ok", name)
     cure = (

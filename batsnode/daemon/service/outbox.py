@@ -124,7 +124,7 @@ def _walk(
         yield trail, status, name, folder
         if stat.S_ISDIR(status.st_mode) and len(trail) <= MAX_DEPTH:
             inside = stack.enter_context(opened(name, FOLDER, folder))
-            for child in map(os.fsencode, os.listdir(inside)):
+            for child in map(os.fsencode, os.listdir(inside)):  # noqa: PTH208 - a descriptor
                 yield from _walk(child, inside, (*trail, child))
 
 
