@@ -1,9 +1,10 @@
-"""`batsnode plan`: the paper's analysis for one file and channel."""
+"""`batsnode plan`: the paper's analysis for one file and channel, or the bound for any links."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 from batsnode.cli import research
-from batsnode.cli.console import print_json, say
+from batsnode.cli.console import escape, print_json, say
 from batsnode.cli.research import PROTOCOL, option
 from batsnode.errors import UsageError
 from batsnode.model import Analysis, Channel, fewest_frames, fewest_source_frames
@@ -50,15 +51,26 @@ def plan(
         str | None, option("ETA", "The code's assumed overhead. Default: 0.01.", PROTOCOL)
     ] = None,
     json: research.Json = False,
+    links: research.Links = None,
 ) -> None:
     """Work out the paper's analysis: batches, frames, ranks and degrees.
 
-    With no options: the paper's testbed.
+    With no options: the paper's testbed. With --links: the fewest frames that any protocol needs
+    on those links, and each node's share of them.
+
+    Example: batsnode plan --packets 5000 --peers 5 --p2 0.1
     """
     texts = {"packets": packets, "peers": peers, "p0": p0, "p1": p1, "p2": p2}
     texts |= {"batch_size": batch_size, "objective": objective, "batches": batches}
     texts |= {"model": model, "epsilon": epsilon, "overhead": overhead}
     given: dict[str, Any] = _DEFAULTS | research.parse_given(texts, _PARSERS)
+    if links is not None:
+        for name, text in texts.items():
+            if text is not None and name != "packets":
+                flag = name.replace("_", "-")
+                raise UsageError(f"--{flag}: that is for the paper's channel; drop it or --links")
+        _plan_links(links, given["packets"], json)
+        return
     channel = Channel(given["peers"], given["p0"], given["p1"], given["p2"])
     tuning = {name: given[name] for name in ("model", "epsilon", "overhead") if name in given}
     analysis = Analysis(given["packets"], given["batch_size"], channel, **tuning)
@@ -77,6 +89,32 @@ def plan(
         )
     elif answer["batches"] < analysis.min_batches:
         say(f"n is below n_l = {analysis.min_batches}: the group as a whole may hear too little")
+
+
+def _plan_links(path: Path, packets: int, json: bool) -> None:
+    from batsnode.experiment.simulator.link_file import read_links
+
+    links = read_links(path)
+    try:
+        bound = links.table.bound(links.peers)
+    except UsageError as error:
+        raise UsageError(f"{path}: {error}") from None
+    total, shares = round(packets * bound.frames_per_packet), bound.shares
+    sent = {name: round(packets * frames) for name, frames in bound.sends.items()}
+    if json:
+        answer = {"packets": packets, "peers": len(links.peers), "links": str(path)}
+        answer |= {"p0": links.table.common_loss, "bound": total, "bound_exact": bound.exact}
+        print_json(answer | {"bound_shares": shares, "sent": sent})
+        return
+    print(escape(f"{packets} packets to {len(links.peers)} peer(s); links from {path}"))
+    print(f"The lower bound is {total} frames, or {bound.frames_per_packet:.3f} for each packet.")
+    if not bound.exact:
+        print(research.SEARCHED)
+    print()
+    research.print_table(
+        ("node", "frames", "share"),
+        ((name, str(frames), f"{shares[name]:.1%}") for name, frames in sent.items()),
+    )
 
 
 def _work_out(analysis: Analysis, objective: Any, batches: int | None) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
@@ -10,13 +11,20 @@ import typer
 from batsnode.cli.console import console, say
 from batsnode.cli.tables import aligned
 from batsnode.errors import UsageError
+from batsnode.model.cuts import EXACT_NODES
 from batsnode.settings.values import Parser
 
 T = TypeVar("T")
 
 CHANNEL = "File and channel"
+MEDIUM = "Medium"
 PROTOCOL = "Protocol"
 RUNS = "Runs and output"
+
+SEARCHED = (
+    f"With over {EXACT_NODES} nodes the bound comes from a search. No protocol needs fewer frames, "
+    "but the best one may need more."
+)
 
 
 def option(metavar: str, help: str, panel: str) -> Any:
@@ -24,11 +32,16 @@ def option(metavar: str, help: str, panel: str) -> Any:
     return typer.Option(metavar=metavar, help=help, rich_help_panel=panel, show_default=False)
 
 
+def switch(flag: str, help: str, panel: str) -> Any:
+    return typer.Option(flag, help=help, rich_help_panel=panel)
+
+
 Packets = Annotated[str | None, option("F", "Packets in the file. Default: 2083.", CHANNEL)]
 Peers = Annotated[str | None, option("K", "Peers in the group. Default: 3.", CHANNEL)]
 P0 = Annotated[str | None, option("P", "Loss common to all peers. Default: 0.05.", CHANNEL)]
 P1 = Annotated[str | None, option("P", "Loss from source to peer. Default: 0.5.", CHANNEL)]
 P2 = Annotated[str | None, option("P", "Loss between peers. Default: 0.2.", CHANNEL)]
+Links = Annotated[Path | None, option("FILE", "A YAML file with a loss for each link.", CHANNEL)]
 Batches = Annotated[str | None, option("N", "A fixed number of batches in phase 1.", PROTOCOL)]
 ObjectiveName = Annotated[
     str | None, option("NAME", "Fewest frames in total (default), or from the source.", PROTOCOL)

@@ -9,7 +9,7 @@ import typer
 
 from batsnode.cli import research
 from batsnode.cli.console import escape, print_json, say
-from batsnode.cli.research import CHANNEL, PROTOCOL, RUNS, option
+from batsnode.cli.research import CHANNEL, MEDIUM, PROTOCOL, RUNS, option, switch
 from batsnode.errors import UsageError
 from batsnode.settings import values
 
@@ -29,9 +29,7 @@ def simulate(
     burst: Annotated[
         str | None, option("FRAMES", "Lose frames in runs of this mean length.", CHANNEL)
     ] = None,
-    links: Annotated[
-        Path | None, option("FILE", "A YAML file with a loss for each link.", CHANNEL)
-    ] = None,
+    links: research.Links = None,
     scheme: Annotated[
         str | None, option("NAME", "two-phase (default), single-phase or pie.", PROTOCOL)
     ] = None,
@@ -50,10 +48,7 @@ def simulate(
         str | None, option("BIT/S", "What the whole group may send. Default: 5M.", PROTOCOL)
     ] = None,
     no_uplink: Annotated[
-        bool,
-        typer.Option(
-            "--no-uplink", help="The source cannot hear the peers.", rich_help_panel=PROTOCOL
-        ),
+        bool, switch("--no-uplink", "The source cannot hear the peers.", PROTOCOL)
     ] = False,
     plan_peers: Annotated[
         str | None, option("K", "Tell the source this many peers, not the truth.", PROTOCOL)
@@ -68,10 +63,39 @@ def simulate(
         Path | None, option("DIR", "Write each node's log to DIR/run-N/NAME.jsonl.", RUNS)
     ] = None,
     json: research.Json = False,
+    field: Annotated[
+        str | None, option("SEED", "Strew the nodes over a field, drawn from this number.", CHANNEL)
+    ] = None,
+    hops: Annotated[
+        str | None, option("N", "The field's width, 1 to 8. Default: drawn from 1 to 4.", CHANNEL)
+    ] = None,
+    fade: Annotated[
+        str | None, option("TIME", "How long the field's fades last. Default: one frame.", CHANNEL)
+    ] = None,
+    loss_by_size: Annotated[
+        bool, switch("--loss-by-size", "Lose short frames less often than full ones.", CHANNEL)
+    ] = False,
+    capacity: Annotated[
+        str | None, option("BIT/S", "What the medium carries. Default: 1.06 x --rate.", MEDIUM)
+    ] = None,
+    queue: Annotated[
+        str | None, option("BYTES", "What may wait for the medium. Default: 256KiB.", MEDIUM)
+    ] = None,
+    delay: Annotated[
+        str | None, option("TIME", "Until a frame's hearers act on it. Default: 1ms.", MEDIUM)
+    ] = None,
+    back_pressure: Annotated[
+        bool, switch("--back-pressure", "Each node has a radio that holds it back.", MEDIUM)
+    ] = False,
+    hidden_terminals: Annotated[
+        bool, switch("--hidden-terminals", "Nodes that cannot sense each other collide.", MEDIUM)
+    ] = False,
 ) -> None:
     """Run the real source and peers on a virtual clock, and report means over several runs.
 
     With no options: the paper's testbed. Exits with 1 if a run does not deliver to every peer.
+
+    Example: batsnode simulate --field 7 --runs 5
     """
     from batsnode.experiment.simulator import sweep
     from batsnode.experiment.simulator.link_file import read_links
@@ -82,7 +106,11 @@ def simulate(
     texts |= {"scheme": scheme, "scheduler": scheduler, "objective": objective, "rate": rate}
     texts |= {"batches": batches, "batch_size": batch_size, "packet_size": packet_size}
     texts |= {"plan_peers": plan_peers, "overhead": overhead}
-    given = research.parse_given(texts, PARSERS) | {"no_uplink": no_uplink}
+    texts |= {"field": field, "hops": hops, "fade": fade}
+    texts |= {"capacity": capacity, "queue": queue, "delay": delay}
+    given = research.parse_given(texts, PARSERS)
+    given |= {"no_uplink": no_uplink, "loss_by_size": loss_by_size}
+    given |= {"back_pressure": back_pressure, "hidden_terminals": hidden_terminals}
     if links is not None:
         given["links"] = read_links(links)
     scenario = Scenario.from_given(given)
@@ -103,8 +131,15 @@ def simulate(
             on_run=advance,
         )
     if json:
-        bound = None if scenario.bound is None else round(scenario.bound)
-        context = {"parameters": scenario.parameters(), "seed": repeats["seed"], "bound": bound}
+        bound, optimum = scenario.bound, scenario.optimum
+        context = {
+            "parameters": scenario.parameters(),
+            "seed": repeats["seed"],
+            "bound": bound and round(bound),
+            "against_bound": sweep.against_bound(scenario, summary),
+            "bound_exact": optimum.exact if optimum else bound and True,
+            "bound_shares": optimum and optimum.shares,
+        }
         print_json(asdict(summary) | context)
     else:
         _show(scenario, summary)
@@ -134,6 +169,8 @@ def _show(scenario: "Scenario", summary: "Summary") -> None:
     method = f", {scenario.scheduler} scheduler" if scenario.scheme == "two-phase" else ""
     losses = f"p0 = {scenario.p0:g}, p1 = {scenario.p1:g}, p2 = {scenario.p2:g}"
     channel = f"links from {scenario.links}" if scenario.links else losses
+    if scenario.field is not None:
+        channel = f"field {scenario.field}, {scenario.parameters()['hops']} hop(s) wide"
     bursts = f", in bursts of {scenario.burst:g}" if scenario.burst else ""
     print(f"{scenario.scheme}{method}: {summary.delivered} of {summary.runs} runs delivered")
     group = f"{scenario.packets} packets to {len(scenario.peer_names)} peer(s)"
@@ -155,3 +192,19 @@ def _show(scenario: "Scenario", summary: "Summary") -> None:
     )
     if scenario.bound and (total := summary.mean["total"]):
         print(f"\nThat is {total / scenario.bound:.3f} x the lower bound of {scenario.bound:.0f}.")
+    if scenario.optimum and not scenario.optimum.exact:
+        print(research.SEARCHED)
+    if scenario.optimum and summary.sent:
+        _show_shares(summary.sent, scenario.optimum.shares)
+
+
+def _show_shares(sent: dict[str, float], at_bound: dict[str, float]) -> None:
+    total = sum(sent.values())
+    print()
+    research.print_table(
+        ("node", "frames", "share", "share at the bound"),
+        (
+            (name, f"{frames:.0f}", f"{frames / total:.1%}", f"{at_bound[name]:.1%}")
+            for name, frames in sent.items()
+        ),
+    )

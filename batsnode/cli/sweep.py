@@ -37,6 +37,8 @@ def sweep(
 
     FILE takes the options of 'simulate' as keys, each with a value, a list, or a range like
     {from: 165, to: 281, step: 4}. Exits with 1 if a run does not deliver to every peer.
+
+    Example: batsnode sweep configs/sweeps/fields.yaml --output fields.csv
     """
     from batsnode.experiment.simulator.sweep import read_sweep, row
     from batsnode.experiment.simulator.workers import simulate_all

@@ -73,3 +73,29 @@ def test_an_impossible_parameter_is_named_in_one_line(capsys, line):
     assert printed.out == ""
     (complaint,) = printed.err.splitlines()
     assert line.split()[0].removeprefix("--") in complaint
+
+
+def links_file(tmp_path, *rows):
+    path = tmp_path / "links.yaml"
+    lines = (f"- {{from: {a}, to: {b}, loss: {loss}}}" for a, b, loss in rows)
+    path.write_text("\n".join(["default:", "links:", *lines]))
+    return path
+
+
+def test_links_give_the_bound_and_each_nodes_share(capsys, tmp_path):
+    path = links_file(tmp_path, ("source", "a", 0.5), ("a", "b", 0.75))
+    answer = json.loads(plan(capsys, f"--links {path} --packets 100 --json").out)
+    assert (answer["bound"], answer["bound_exact"]) == (600, True)
+    assert answer["sent"] == {"source": 200, "a": 400, "b": 0}
+    assert plan(capsys, f"--links {path}").out.splitlines()[-2].split() == ["a", "8332", "66.7%"]
+
+
+def test_a_bound_from_a_search_says_so(capsys, tmp_path):
+    path = links_file(tmp_path, *(("source", f"n{number}", 0.5) for number in range(20)))
+    assert "comes from a search" in plan(capsys, f"--links {path}").out
+
+
+def test_links_that_give_no_bound_are_refused(batsnode, tmp_path):
+    path = links_file(tmp_path, ("source", "a", 0.5), ("b", "a", 0))
+    assert "no path leads from 'source' to 'b'" in batsnode("plan", "--links", path).refusal
+    assert batsnode("plan", "--links", path, "--p1", 0.1).refusal.startswith("--p1")

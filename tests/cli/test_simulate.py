@@ -5,6 +5,7 @@ import pytest
 from batsnode.cli import main
 from batsnode.experiment.report.logs import read_logs
 from batsnode.experiment.report.transfer import Transfer
+from batsnode.experiment.simulator.field import draw_field
 
 SMALL = ["simulate", "--packets", "120", "--runs", "2", "--jobs", "1"]
 
@@ -40,6 +41,26 @@ def test_the_report_reads_the_logs_and_finds_the_same_frames(capsys, tmp_path):
     assert "earlier runs" in capsys.readouterr().err
 
 
+def test_a_field_is_shown_against_its_bound(capsys):
+    answer = simulate(capsys, "--field", 1, "--peers", 3, "--hops", 2)
+    total, sent = answer["mean"]["total"], answer["sent"]
+    bound = 120 * draw_field(1, 3, 2).table().bound(list(sent)[1:]).frames_per_packet
+    assert (answer["bound"], sum(sent.values())) == (round(bound), total)
+    assert answer["against_bound"] == pytest.approx(total / bound)
+    assert answer["bound_shares"].keys() == sent.keys()
+
+
+def test_the_options_of_the_medium_take_effect(capsys):
+    def mean(line):
+        return simulate(capsys, *f"--p0 0 --p1 0 --no-uplink --batches 8 {line}".split())["mean"]
+
+    plain = mean("")
+    assert mean("--delay 100ms")["seconds"] > plain["seconds"] + 0.09
+    assert mean("--capacity 4M --queue 2k")["dropped"] > plain["dropped"] == 0
+    held_back = mean("--capacity 1M --queue 8k --back-pressure")
+    assert (held_back["dropped"], held_back["seconds"] > 0.96) == (0, True)
+
+
 def test_failed_runs_give_their_reason_and_exit_1(capsys):
     assert main([*SMALL, "--batches", "2", "--no-uplink"]) == 1
     printed = capsys.readouterr()
@@ -62,6 +83,11 @@ def test_failed_runs_give_their_reason_and_exit_1(capsys):
         "--seed -1",
         "--jobs 0",
         "--links links.yaml",
+        "--hops 2",
+        "--hops 4 --field 1 --peers 2",
+        "--p1 0.1 --field 0",
+        "--delay 20",
+        "--queue 100",
         "--log-dir logs --scheme pie",
     ],
 )

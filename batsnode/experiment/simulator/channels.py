@@ -7,6 +7,7 @@ from random import Random
 from typing import Protocol, TypeVar
 
 from batsnode.errors import UsageError
+from batsnode.model import Bound, cut_set_bound
 
 SOURCE = "source"
 
@@ -143,6 +144,17 @@ class LinkTable:
 
     def loss(self, sender: str, receiver: str) -> float:
         return self.losses.get((sender, receiver), self.default)
+
+    def mean_loss(self, senders: Sequence[str], receivers: Sequence[str]) -> float:
+        """Over the links that exist."""
+        losses = [self.loss(a, b) for a in senders for b in receivers if a != b]
+        existing = [loss for loss in losses if loss < 1]
+        return sum(existing) / len(existing) if existing else 1.0
+
+    def bound(self, peers: Sequence[str]) -> Bound:
+        """For a transfer from `SOURCE` to these peers."""
+        losses = {(a, b): self.loss(a, b) for a in (SOURCE, *peers) for b in peers if a != b}
+        return cut_set_bound(losses, SOURCE, self.common_loss)
 
     def senses(self, one: str, other: str) -> bool:
         """Whether two hosts notice each other's frames: over any link, however faint."""

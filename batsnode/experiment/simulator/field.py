@@ -22,6 +22,7 @@ FULL_FRAME: Final = 1_052
 USABLE_LOSS: Final = 0.75
 """Links that lose more count for no hop, and no peer of a drawn field depends on them."""
 MAX_HOPS: Final = 8
+MAX_PEERS: Final = 100
 
 _SNR_AT_RANGE_DB: Final = 10.3
 _PATH_LOSS_EXPONENT: Final = 3.0
@@ -33,7 +34,7 @@ _FADING_SHAPE: Final = 2.0
 """Nakagami's m. 1 would be Rayleigh fading, with no line of sight at all."""
 _SENSED_SNR: Final = 2.0
 """3 dB over the noise, where next to no full frame can be read."""
-_DRAWS: Final = 5_000
+_DRAWS: Final = 2_000
 
 
 @dataclass
@@ -102,10 +103,11 @@ def draw_field(
     the source, and one back, over links that deliver a quarter of the full frames or more.
     """
     rng = Random(f"field {seed}")
-    if peers is None:
-        peers = max(rng.randint(5, 12), hops or 1)
-    if hops is None:
-        hops = min(rng.randint(1, 4), peers)
+    some_peers, some_hops = rng.randint(5, 12), rng.randint(1, 4)
+    peers = max(some_peers, hops or 1) if peers is None else peers
+    hops = min(some_hops, peers) if hops is None else hops
+    if peers > MAX_PEERS:
+        raise UsageError(f"a field holds at most {MAX_PEERS} peers, not {peers}")
     if not 1 <= hops <= min(peers, MAX_HOPS):
         raise UsageError(
             f"a field of {peers} peers can be 1 to {min(peers, MAX_HOPS)} hops wide, not {hops}"

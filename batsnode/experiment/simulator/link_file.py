@@ -20,13 +20,6 @@ class LinkFile:
     def __str__(self) -> str:
         return str(self.path)
 
-    def mean_loss(self, *, from_source: bool) -> float:
-        """Over the links that exist, from the source or between peers."""
-        senders = (SOURCE,) if from_source else self.peers
-        losses = [self.table.loss(a, b) for a in senders for b in self.peers if a != b]
-        existing = [loss for loss in losses if loss < 1]
-        return sum(existing) / len(existing) if existing else 1.0
-
 
 def read_links(path: Path) -> LinkFile:
     top = read_yaml(path).fields(["p0", "default", "peers", "links"], required=["links"])
@@ -48,7 +41,7 @@ def read_links(path: Path) -> LinkFile:
     links = LinkFile(path, peers, LinkTable(losses, default, common_loss))
     if len(peers) > KNOWN_PEERS:
         raise top["links"].error(f"names {len(peers)} peers; the most is {KNOWN_PEERS}")
-    if links.mean_loss(from_source=True) == 1:
+    if links.table.mean_loss([SOURCE], peers) == 1:
         raise top["links"].error(f"no peer hears the source; add a link from '{SOURCE}'")
     return links
 

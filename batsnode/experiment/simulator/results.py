@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import atan, cos, pi, sin, sqrt
 from statistics import fmean, stdev
 
@@ -14,6 +14,7 @@ MEASURES = {
     "redundant": "redundant packets per peer",
     "overhead": "decoding overhead",
     "seconds": "seconds until the last peer has the file",
+    "dropped": "frames lost to a full queue",
 }
 
 
@@ -31,6 +32,9 @@ class Outcome:
     seconds: float = 0.0
     ranks: tuple[float, ...] = ()
     """The share of batches with rank 0, 1, ... M at a peer when it could decode."""
+    dropped: int = 0
+    sent: dict[str, int] = field(default_factory=dict)
+    """Frames by node. The baselines have no nodes."""
 
     @property
     def total(self) -> int:
@@ -48,6 +52,7 @@ class Summary:
     ci95: dict[str, float | None]
     """Half the width of each mean's 95 % confidence interval. One run gives none."""
     ranks: list[float]
+    sent: dict[str, float] = field(default_factory=dict)
 
 
 def summarise(outcomes: Sequence[Outcome]) -> Summary:
@@ -60,6 +65,7 @@ def summarise(outcomes: Sequence[Outcome]) -> Summary:
         mean={name: fmean(sample) if good else None for name, sample in samples.items()},
         ci95={name: half_interval(sample) for name, sample in samples.items()},
         ranks=[fmean(shares) for shares in zip(*(o.ranks for o in good), strict=True)],
+        sent={name: fmean(o.sent[name] for o in good) for name in good[0].sent} if good else {},
     )
 
 

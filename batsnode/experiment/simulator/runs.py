@@ -26,7 +26,7 @@ def run_once(scenario: Scenario, seed: int, log_dir: Path | None = None) -> Outc
         return baselines.pie(scenario, seed)
     data = Random(seed).randbytes(scenario.packets * scenario.packet_size)
     content = MemoryContent(_FILE_NAME, data, scenario.packet_size, scenario.packets_in_batch)
-    world = World(scenario.loss_model(), scenario.rate, seed)
+    world = scenario.world(seed)
     peers = [world.add_peer(PeerOptions(name=name, once=True)) for name in scenario.peer_names]
     source = world.add_source(content, scenario.source_options())
     if scenario.no_uplink:
@@ -51,6 +51,8 @@ def run_once(scenario: Scenario, seed: int, log_dir: Path | None = None) -> Outc
         overhead=fmean([event.overhead for event in decoded] or [0]),
         seconds=max((e.time for peer in peers for e in peer.events_of(Delivered)), default=0),
         ranks=tuple(count / sum(rank_counts) for count in rank_counts),
+        dropped=world.frames_dropped,
+        sent={host.name: host.frames_sent for host in (source, *peers)},
     )
 
 
@@ -58,7 +60,8 @@ def _time_limit(scenario: Scenario) -> float:
     """Far beyond any working transfer. The nodes' own time-outs end a failing one before it."""
     channel = scenario.mean_channel
     frames = max(scenario.packets / channel.direct_share, (scenario.batches or 0) * 64)
-    return 600 + 20 * channel.peers * frames * scenario.frame_seconds
+    slowness = max(1, scenario.rate / (scenario.capacity or scenario.rate))
+    return 600 + 20 * channel.peers * frames * scenario.frame_seconds * slowness
 
 
 def _failure(source: Host, peers: list[Host], data: bytes) -> str | None:

@@ -1,13 +1,23 @@
 """One simulated experiment. Its fields are the options of `simulate` and the keys of a sweep."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any, Literal
 
 from batsnode.errors import UsageError
-from batsnode.experiment.simulator.channels import SOURCE, GilbertElliott, LossModel, PaperChannel
+from batsnode.experiment.simulator.channels import (
+    SOURCE,
+    GilbertElliott,
+    LinkTable,
+    LossBySize,
+    LossModel,
+    PaperChannel,
+)
+from batsnode.experiment.simulator.field import MAX_HOPS, Field, draw_field
 from batsnode.experiment.simulator.link_file import LinkFile
-from batsnode.model import Channel, fewest_frames
+from batsnode.experiment.simulator.world import LATENCY, QUEUE_BYTES, World
+from batsnode.model import Bound, Channel, fewest_frames
 from batsnode.protocol import limits
 from batsnode.protocol.options import (
     HEADER_BYTES,
@@ -34,6 +44,24 @@ def _parse_burst(value: object) -> float:
     return burst
 
 
+def _parse_delay(value: object) -> float:
+    if (seconds := values.parse_duration(value)) > 10:
+        raise UsageError(f"{seconds:g} seconds is too long; for milliseconds write {seconds:g}ms")
+    return seconds
+
+
+MEDIUM_PARSERS: dict[str, values.Parser[Any]] = {
+    "field": values.whole_number(0, 2**64 - 1),
+    "hops": values.whole_number(1, MAX_HOPS),
+    "fade": _parse_delay,
+    "loss_by_size": values.parse_switch,
+    "capacity": values.parse_rate,
+    "queue": values.byte_size(2_000),
+    "delay": _parse_delay,
+    "back_pressure": values.parse_switch,
+    "hidden_terminals": values.parse_switch,
+}
+
 PARSERS: dict[str, values.Parser[Any]] = {
     "scheme": values.one_of("two-phase", "single-phase", "pie"),
     "packets": values.whole_number(1, 10**9),
@@ -54,10 +82,17 @@ PARSERS: dict[str, values.Parser[Any]] = {
     "plan_p1": values.parse_probability,
     "plan_p2": values.parse_probability,
     "overhead": values.parse_probability,
+    **MEDIUM_PARSERS,
 }
 """How each field but `links` is read."""
 
-_REPLACED_BY_LINKS = ("peers", "p0", "p1", "p2", "burst")
+_CLASHES = (
+    ("links", ("peers", "p0", "p1", "p2", "burst", "field"), "the file of links sets the channel"),
+    ("field", ("p0", "p1", "p2", "burst", "loss_by_size"), "the field sets the losses"),
+    ("burst", ("loss_by_size",), "a burst loses frames of every size"),
+)
+
+_draw_field = lru_cache(maxsize=256)(draw_field)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +114,7 @@ class Scenario:
     batches: int | None = None
     batch_size: int | None = None
     packet_size: int = 1000
-    rate: float = SourceOptions.rate
+    rate: float = 5e6
     no_uplink: bool = False
     plan_peers: int | None = None
     plan_p0: float | None = None
@@ -88,6 +123,18 @@ class Scenario:
     """What the source is told, where that is not the truth."""
     overhead: float = 0.01
     """η of the baselines' erasure code. The real decoder needs what it needs."""
+    field: int | None = None
+    """The seed of a drawn field, which stands in for p0, p1 and p2."""
+    hops: int | None = None
+    fade: float = 0.0
+    """The field's width, and how many seconds its fades last."""
+    loss_by_size: bool = False
+    capacity: float | None = None
+    """Bit/s of the medium. None: just over `rate`."""
+    queue: int = QUEUE_BYTES
+    delay: float = LATENCY
+    back_pressure: bool = False
+    hidden_terminals: bool = False
 
     def __post_init__(self) -> None:
         for name, parser in PARSERS.items():
@@ -106,16 +153,25 @@ class Scenario:
     @classmethod
     def from_given(cls, given: Mapping[str, Any]) -> "Scenario":
         """From what a user wrote, where a setting that could have no effect is a mistake."""
-        if "links" in given:
-            for name in _REPLACED_BY_LINKS:
-                if name in given:
-                    raise UsageError(f"{name}: the file of links sets the channel; leave one out")
+        named = {name for name, value in given.items() if value is not False}
+        for setting, others, reason in _CLASHES:
+            for name in others:
+                if {setting, name} <= named:
+                    raise UsageError(f"{name}: {reason}; leave one out")
+        for name in ("hops", "fade"):
+            if name in named and "field" not in named:
+                raise UsageError(f"{name}: only a field has that; add field, with any number")
+        if "hidden_terminals" in named and not named & {"links", "field"}:
+            raise UsageError("hidden_terminals: here all hear each other; add links or field")
+        if "field" in named and "peers" not in named:
+            drawn = _draw_field(given["field"], None, given.get("hops"))
+            given = {**given, "peers": len(drawn.peers)}
         return cls(**given)
 
     @property
     def peer_names(self) -> tuple[str, ...]:
-        if self.links:
-            return self.links.peers
+        if network := self.links or self._field:
+            return network.peers
         return tuple(f"peer-{number}" for number in range(1, self.peers + 1))
 
     @property
@@ -126,28 +182,72 @@ class Scenario:
 
     @property
     def frame_seconds(self) -> float:
-        return (self.packet_size + HEADER_BYTES + IP_UDP_BYTES) * 8 / self.rate
+        return self._full_frame * 8 / self.rate
+
+    @property
+    def _full_frame(self) -> int:
+        return self.packet_size + HEADER_BYTES + IP_UDP_BYTES
+
+    @property
+    def _field(self) -> Field | None:
+        if self.field is None:
+            return None
+        return _draw_field(self.field, self.peers, self.hops, self._full_frame)
+
+    @cached_property
+    def table(self) -> LinkTable | None:
+        """The loss of full frames on each link, where the links are unequal."""
+        if self._field:
+            return self._field.table()
+        return self.links.table if self.links else None
 
     @property
     def mean_channel(self) -> Channel:
         """The paper's channel that comes nearest."""
-        if not self.links:
+        if not self.table:
             return Channel(self.peers, self.p0, self.p1, self.p2)
-        return Channel(
-            len(self.links.peers),
-            self.links.table.common_loss,
-            self.links.mean_loss(from_source=True),
-            self.links.mean_loss(from_source=False),
-        )
+        peers, table = self.peer_names, self.table
+        direct, relayed = table.mean_loss([SOURCE], peers), table.mean_loss(peers, peers)
+        return Channel(len(peers), table.common_loss, direct, relayed)
+
+    @cached_property
+    def optimum(self) -> Bound | None:
+        """Who sends how much at the bound, where the links are unequal."""
+        if not self.table or self.fade:
+            return None
+        try:
+            return self.table.bound(self.peer_names)
+        except UsageError:  # A peer is out of reach, which the runs will say.
+            return None
 
     @property
     def bound(self) -> float | None:
-        """The fewest frames for any protocol. It is known for independent, equal losses only."""
-        return None if self.links or self.burst else fewest_frames(self.packets, self.mean_channel)
+        """The fewest frames for any protocol. It is known for independent losses only."""
+        if self.table:
+            return self.packets * self.optimum.frames_per_packet if self.optimum else None
+        return None if self.burst else fewest_frames(self.packets, self.mean_channel)
+
+    def world(self, seed: int) -> World:
+        world = World(
+            self.loss_model(),
+            self.rate,
+            seed,
+            capacity=self.capacity,
+            back_pressure=self.back_pressure,
+            hidden_terminals=self.hidden_terminals,
+        )
+        world.queue_bytes, world.latency = self.queue, self.delay
+        return world
 
     def loss_model(self) -> LossModel:
-        if self.links:
-            return self.links.table
+        if self._field:
+            return replace(self._field, fade_seconds=self.fade)
+        if self.loss_by_size:
+            far = [link for peer in self.peer_names for link in ((SOURCE, peer), (peer, SOURCE))]
+            equal = LinkTable(dict.fromkeys(far, self.p1), self.p2, self.p0)
+            return LossBySize(self.table or equal, self._full_frame)
+        if self.table:
+            return self.table
         if self.burst:
             return GilbertElliott(self.p0, self.p1, self.p2, self.burst, self.frame_seconds)
         return PaperChannel(self.p0, self.p1, self.p2)
@@ -179,7 +279,10 @@ class Scenario:
         """The values in force, as JSON and CSV show them."""
         shown = {name: getattr(self, name) for name in PARSERS}
         shown |= {"peers": len(self.peer_names), "batch_size": self.packets_in_batch, "links": None}
+        if self.table:
+            shown |= {"p0": self.table.common_loss, "p1": None, "p2": None}
         if self.links:
-            shown |= {"links": str(self.links), "p0": self.links.table.common_loss}
-            shown |= {"p1": None, "p2": None}
+            shown["links"] = str(self.links)
+        if self._field:
+            shown["hops"] = self._field.hops
         return shown

@@ -10,7 +10,7 @@ from typing import Any
 from batsnode.errors import UsageError
 from batsnode.experiment.simulator.link_file import read_links
 from batsnode.experiment.simulator.results import MEASURES, Summary
-from batsnode.experiment.simulator.scenario import PARSERS, Scenario
+from batsnode.experiment.simulator.scenario import MEDIUM_PARSERS, PARSERS, Scenario
 from batsnode.settings import values
 from batsnode.settings.yaml_file import Entry, read_yaml
 
@@ -50,13 +50,20 @@ def read_sweep(path: Path) -> Sweep:
 def row(scenario: Scenario, seed: int, summary: Summary) -> dict[str, Any]:
     """One line of the CSV. The parameter `overhead` is called eta here, beside the measure."""
     cells = scenario.parameters()
+    # These go last, so that a reader who counts columns finds the older ones in their places.
+    medium = {name: cells.pop(name) for name in MEDIUM_PARSERS}
     cells["eta"] = cells.pop("overhead")
     cells |= {"seed": seed, "runs": summary.runs, "delivered": summary.delivered}
     cells["bound"] = _rounded(scenario.bound)
     for name in MEASURES:
         cells[name] = _rounded(summary.mean[name])
         cells[f"{name}_ci95"] = _rounded(summary.ci95[name])
-    return cells
+    return cells | medium | {"against_bound": _rounded(against_bound(scenario, summary))}
+
+
+def against_bound(scenario: Scenario, summary: Summary) -> float | None:
+    total = summary.mean["total"]
+    return total / scenario.bound if total and scenario.bound else None
 
 
 def _rounded(number: float | None) -> float | None:
@@ -83,7 +90,7 @@ def _range(name: str, entry: Entry) -> list[Any]:
     if "step" not in fields and not isinstance(ends[0], int):
         raise entry.error("the range needs a step; add 'step: ...'")
     step_parser = values.parse_number if name == "burst" else parser
-    if name == "packet_size":
+    if name in ("packet_size", "queue"):
         step_parser = values.parse_size
     step_size = fields["step"].parse(step_parser) if "step" in fields else 1
     # In decimal, so that 0.1 to 0.3 by 0.1 ends at 0.3.

@@ -73,6 +73,13 @@ def test_a_file_of_links(tmp_path):
     )
 
 
+@pytest.mark.parametrize("line", ["", "default:", "default:   # none", "default: ~"])
+def test_with_an_empty_default_a_link_that_is_not_listed_does_not_exist(tmp_path, line):
+    path = tmp_path / "links.yaml"
+    path.write_text(f"{line}\nlinks:\n  - {{from: source, to: a, loss: 0.5}}\n")
+    assert read_links(path).table.loss("a", "source") == 1
+
+
 @pytest.mark.parametrize(
     ("text", "complaint"),
     [
