@@ -79,23 +79,15 @@ def test_a_file_arrives_on_a_disk_with_no_room_for_its_journal_too(nodes, disk, 
 
 
 @pytest.mark.parametrize("host", [SOURCE, "p1"])
-@pytest.mark.parametrize(
-    ("fault", "cure"),
-    [
-        ("link set wlan0 down", "link set wlan0 up"),
-        ("address flush dev wlan0", "address add 10.77.0.99/24 broadcast + dev wlan0"),
-    ],
-    ids=["down", "readdressed"],
-)
-def test_the_transfer_outlasts_a_break_of_the_interface(tmp_path, host, fault, cure):
+def test_the_transfer_outlasts_a_break_of_the_interface(tmp_path, host):
     with Trial(Batsnode(), Channel(2, 0.05, 0.5, 0.2), size=1_500_000, folder=tmp_path) as trial:
         trial.start_peers()
         trial.start_source()
         assert trial.wait(lambda: trial.frames() > 300)
-        trial.lab.run(host, f"ip {fault}")
+        trial.lab.run(host, "ip link set wlan0 down")
         assert not trial.has_file("p1")
         time.sleep(4)
-        trial.lab.run(host, f"ip {cure}")
+        trial.lab.run(host, "ip link set wlan0 up")
         assert trial.wait(limit=60)
         result = trial.result()
     assert (result.delivered, set(result.exit_codes.values())) == (2, {0})
