@@ -44,6 +44,8 @@ def sweep(
     from batsnode.experiment.simulator.workers import simulate_all
 
     wanted = read_sweep(file)
+    for warning in wanted.warnings:
+        say(f"warning: {warning}")
     processes = research.parse_given({"jobs": jobs}, {"jobs": values.whole_number(1, 1024)})
     if output is not None:
         _check_output(output, replace, file)

@@ -108,3 +108,10 @@ def test_a_wrong_sweep_is_explained_in_one_line(sweep, tmp_path, text, complaint
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
 def test_the_examples_are_valid(path):
     assert len(read_sweep(path).scenarios) > 1
+
+
+def test_a_key_with_no_value_gets_its_default_and_a_warning(batsnode, tmp_path):
+    (file := tmp_path / "sweep.yaml").write_text("packets: 20\nruns: 1\np2:\n")
+    done = batsnode("sweep", file)
+    assert done.stderr == f"warning: {file}:3: p2: has no value, so its default is used\n"
+    assert next(csv.DictReader(done.stdout.splitlines()))["p2"] == "0.2"

@@ -27,6 +27,7 @@ class Sweep:
     scenarios: list[Scenario]
     runs: int
     seed: int
+    warnings: tuple[str, ...] = ()
 
 
 def read_sweep(path: Path) -> Sweep:
@@ -40,9 +41,11 @@ def read_sweep(path: Path) -> Sweep:
     axes = {name: _axis(name, entry) for name, entry in entries.items()}
     if (points := prod(map(len, axes.values()))) > MAX_POINTS:
         raise top.error(f"has {points} combinations; the most is {MAX_POINTS}")
+    blank = (entry for entry in top.pairs().values() if entry.is_blank)
+    warnings = tuple(str(entry.error("has no value, so its default is used")) for entry in blank)
     try:
         given = (dict(zip(axes, point, strict=True)) for point in product(*axes.values()))
-        return Sweep([Scenario.from_given(point) for point in given], runs, seed)
+        return Sweep([Scenario.from_given(point) for point in given], runs, seed, warnings)
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
 
