@@ -71,14 +71,14 @@ def _compile(package, module, *parts):
     subprocess.run(["cc", *options, *sources], cwd=package, capture_output=True)
 
 
-def python():
-    """The words that start a Python in which `batsnode` is release 1."""
-    return ["env", f"PYTHONPATH={checkout()}", sys.executable, "-P"]
+def environment():
+    """With these variables, `python -m batsnode` is release 1, outside the repository's root."""
+    return {"PYTHONPATH": str(checkout())}
 
 
 def command():
-    """The words that stand for release 1's `batsnode`."""
-    return [*python(), "-m", "batsnode"]
+    """The words that stand for release 1's `batsnode`, in any directory."""
+    return ["env", f"PYTHONPATH={checkout()}", sys.executable, "-P", "-m", "batsnode"]
 
 
 def module(name):
@@ -100,9 +100,9 @@ def add_source(
     return world.add(host, lambda rng, now: source(content, settings, rng, now, sealer), at)
 
 
-def add_peer(world, name, *, at=0.0, sealer=None, **options):
+def add_peer(world, name, *, inbox=None, at=0.0, sealer=None, **options):
     """Put one of its peers in a world. `options` are those of its `PeerOptions`."""
     settings = module("protocol.options").PeerOptions(name=name, **options)
-    host = Host(name, is_source=False, inbox=module("storage.memory").MemoryInbox())
+    host = Host(name, is_source=False, inbox=inbox or module("storage.memory").MemoryInbox())
     peer = module("protocol.peer").Peer
     return world.add(host, lambda rng, now: peer(host.inbox, settings, rng, now, sealer), at)
