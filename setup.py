@@ -3,7 +3,7 @@
 from setuptools import Extension, setup
 
 KERNEL = "batsnode/gf256/kernel.c"
-HEADERS = [f"batsnode/gf256/{name}.h" for name in ("arguments", "kernel", "simd")]
+HEADERS = [f"batsnode/gf256/{name}.h" for name in ("arguments", "gfni", "kernel", "simd")]
 
 
 def extension(package: str, module: str, *parts: str) -> Extension:

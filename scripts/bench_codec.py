@@ -2,7 +2,7 @@
 """Measure the codec beside ISA-L and raptorq, and its overhead. docs/codec.md has a result.
 
 It needs `batsnode[bench]` and ISA-L's shared library (Debian: libisal-dev). Rivals take turns
-on one thread, and each figure is a median. Exits 1 if a figure misses its floor.
+on one thread, and each time is a median of CPU time. Exits 1 if a figure misses its floor.
 """
 
 import argparse
@@ -24,12 +24,15 @@ from batsnode import gf256
 from batsnode.codec import (
     CodeParameters,
     Decoder,
+    DegreeDistribution,
     Encoder,
     SegmentDecoder,
     SegmentEncoder,
     binomial_ranks,
     design_degrees,
+    universal_degrees,
 )
+from batsnode.gf256 import _native
 
 PACKET_SIZE, BATCH_SIZE, LOSS = 1000, 16, 0.17
 
@@ -45,9 +48,9 @@ def race(rounds: int, *runners: Callable[[], object]) -> list[float]:
     seconds: list[list[float]] = [[] for _ in runners]
     for _ in range(rounds + 1):
         for runner, taken in zip(runners, seconds, strict=True):
-            start = time.perf_counter()
+            start = time.thread_time()
             runner()
-            taken.append(time.perf_counter() - start)
+            taken.append(time.thread_time() - start)
     return [statistics.median(taken[1:]) for taken in seconds]
 
 
@@ -124,16 +127,13 @@ def speed_at(packets: int, rounds: int) -> Iterator[Figure]:
 
     if decode() != data or decode_rival() != data:
         sys.exit("a decoder did not give the data back")
-    for job, runners, floor in (
-        ("encode", (encode, encode_rival), 0.8),
-        ("decode", (decode, decode_rival), 0.5),
-    ):
+    for job, runners in (("encode", (encode, encode_rival)), ("decode", (decode, decode_rival))):
         mine, other = (len(data) / seconds / 1e6 for seconds in race(rounds, *runners))
-        yield ratio(f"{job} {packets} packets", mine, "raptorq", other, "MB/s", floor)
+        yield ratio(f"{job} {packets} packets", mine, "raptorq", other, "MB/s", 1.0)
 
 
 def speed() -> Iterator[Figure]:
-    yield from speed_at(2083, rounds=31)
+    yield from speed_at(2083, rounds=101)
     yield from speed_at(16_000, rounds=11)
 
 
@@ -144,12 +144,18 @@ class Run(NamedTuple):
     solve: float
 
 
-def transfer(packets: int, packet_size: int, planned: float, loss: float, seed: int) -> Run:
+def transfer(
+    packets: int,
+    packet_size: int,
+    batch_size: int,
+    degrees: DegreeDistribution,
+    loss: float,
+    seed: int,
+) -> Run:
     """Send over an erasure channel until the decoder has enough, and check what it gives."""
     rng = random.Random(seed)
     data = rng.randbytes(packets * packet_size)
-    code = CodeParameters(len(data), packet_size, BATCH_SIZE, seed)
-    degrees = design_degrees(binomial_ranks(BATCH_SIZE, 1 - planned), packets)
+    code = CodeParameters(len(data), packet_size, batch_size, seed)
     encoder, decoder = SegmentEncoder(code, data), SegmentDecoder(code)
     arrivals = (
         (batch_id, degrees.for_batch(batch_id), index, payload.data)
@@ -161,19 +167,20 @@ def transfer(packets: int, packet_size: int, planned: float, loss: float, seed: 
     while need:
         decoder.add_unit(*next(arrivals))
         received += 1
-        start = time.perf_counter()
+        start = time.thread_time()
         need = decoder.need
-        stall = max(stall, time.perf_counter() - start)
-    start = time.perf_counter()
+        stall = max(stall, time.thread_time() - start)
+    start = time.thread_time()
     solved = decoder.solve()
-    seconds = time.perf_counter() - start
+    seconds = time.thread_time() - start
     if bytes(solved) != data:
         sys.exit(f"wrong data from seed {seed}")
     return Run(100 * (received / packets - 1), decoder.inactivations, stall, seconds)
 
 
 def overhead() -> Iterator[Figure]:
-    runs = [transfer(2083, 4, LOSS, LOSS, seed).overhead for seed in range(500)]
+    degrees = design_degrees(binomial_ranks(BATCH_SIZE, 1 - LOSS), 2083)
+    runs = [transfer(2083, 4, BATCH_SIZE, degrees, LOSS, seed).overhead for seed in range(500)]
     mean, tail = statistics.mean(runs), float(np.percentile(runs, 99, method="higher"))
     measured = (
         f"mean {mean:.4f} % (limit 0.1), 99th percentile {tail:.3f} % (limit 0.4), "
@@ -183,16 +190,22 @@ def overhead() -> Iterator[Figure]:
 
 
 def mismatch() -> Iterator[Figure]:
-    cases = [(0.17, 0.17), (0.17, 0.1), (0.17, 0), (0.17, 0.3), (0.7, 0.7), (0.7, 0), (0, 0.7)]
-    for packets, seeds in ((2083, 20), (16_384, 3)):
-        for planned, loss in cases:
-            runs = [transfer(packets, 1400, planned, loss, seed) for seed in range(seeds)]
-            extra, inactivations, stall, solve = np.mean(runs, axis=0)
-            yield Figure(
-                f"{packets} packets, loss {loss:.0%} for {planned:.0%}",
-                f"overhead {extra:.3f} %, {inactivations:.0f} inactivations, "
-                f"schedule {stall * 1e3:.0f} ms, solve {solve * 1e3:.0f} ms",
-            )
+    size = 32
+    for packets, seeds in ((2083, 10), (16_384, 2)):
+        for design, degrees, losses in (
+            ("universal", universal_degrees(size, packets), (0, 0.2, 0.5, 0.9)),
+            ("best share 0.5", universal_degrees(size, packets, best_share=0.5), (0.5,)),
+            ("best share 0.1", universal_degrees(size, packets, best_share=0.1), (0.9,)),
+            ("for 70% loss", design_degrees(binomial_ranks(size, 0.3), packets), (0, 0.7)),
+        ):
+            for loss in losses:
+                runs = [transfer(packets, 1400, size, degrees, loss, seed) for seed in range(seeds)]
+                extra, inactivations, stall, solve = np.mean(runs, axis=0)
+                yield Figure(
+                    f"{packets}, {design}, loss {loss:.0%}",
+                    f"overhead {extra:.3f} %, {inactivations:.0f} inactivations, "
+                    f"need {stall * 1e3:.0f} ms, solve {solve * 1e3:.0f} ms",
+                )
 
 
 def processor() -> str:
@@ -205,7 +218,11 @@ def main() -> int:
     parts = {part.__name__: part for part in (kernel, speed, overhead, mismatch)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
-    chosen = parser.parse_args().parts or list(parts)
+    parser.add_argument("--kernel", help="a slower kernel than the processor's best, such as avx2")
+    arguments = parser.parse_args()
+    if arguments.kernel and not _native.select_kernel(arguments.kernel):
+        parser.error(f"this processor has no kernel called {arguments.kernel!r}")
+    chosen = arguments.parts or list(parts)
     if unknown := set(chosen) - set(parts):
         parser.error(f"no part is called {unknown.pop()!r}: choose from {', '.join(parts)}")
     print(f"{processor()}, Python {platform.python_version()}, kernel {gf256.backend_name()}")

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from batsnode.codec.held import HeldBatch, Received, as_matrix, load_rows, unit_vectors
+from batsnode.codec.held import HeldBatch, as_matrix, load_rows, unit_vectors
 from batsnode.codec.parameters import SYSTEMATIC, CodeParameters, Layout
-from batsnode.codec.schedule import Schedule
-from batsnode.codec.shortfall import Shortfall
+from batsnode.codec.solver import Solver
 from batsnode.gf256 import active_backend, multiply
 
 
@@ -17,7 +16,9 @@ class SegmentDecoder:
     """A packet costs only a rank test in its batch. Once there are as many as the segment has,
     `need` finds the schedule on the coefficients, and `solve` runs it on the payload.
 
-    One thread adds, recodes and asks; after `need` gave 0, another may run `solve` meanwhile.
+    One thread adds and recodes. Another may run `need` and `solve` meanwhile. An event loop
+    asks only `least_need`, and at 0 has a worker do `None if decoder.need else decoder.solve()`.
+
     A packet that does not fit the code, or would pass the memory bound, raises ValueError and
     changes nothing.
     """
@@ -31,16 +32,10 @@ class SegmentDecoder:
         self._unit_vectors = unit_vectors(self._batch_size)
         self._extend_basis = active_backend().extend_basis
         self._batches: dict[int, HeldBatch] = {}
-        self._held = 0
+        self._arrivals: list[HeldBatch] = []
         self._most_held = 3 * self._packets + 1024
         self._contributors_left = 512 * self._packets + 2**20
-
-        self._shortfall: Shortfall | None = None
-        self._unexamined: list[tuple[HeldBatch, bytes, bytes]] = []
-        self._sufficient: Received | None = None
-        self._schedule: Schedule | None = None
-        self.inactivations = 0
-        """Packets left to the dense system by the latest schedule."""
+        self._solver = Solver(parameters, self._arrivals)
 
     def add_unit(self, batch_id: int, degree: int, index: int, payload: bytes | memoryview) -> bool:
         """Take packet `index` of a batch as its encoder made it. True if the rank rose."""
@@ -53,16 +48,15 @@ class SegmentDecoder:
     def add_framed_unit(self, batch_id: int, degree: int, index: int, frame: bytes) -> bool:
         """`add_unit` with no copy, for a caller who knows that `frame` ends with the payload."""
         batch = self._batches.get(batch_id)
-        if batch is None or batch.degree != degree or self._held >= self._most_held:
+        if batch is None or batch.degree != degree or len(self._arrivals) >= self._most_held:
             batch = self._admit(batch_id, degree)
         if not 0 <= index < batch.size:
             raise ValueError(f"batch {batch_id} has no packet {index}")
         vector = self._unit_vectors[index]
         if batch.basis is None:
-            units = batch.units | 1 << index
-            if units == batch.units:
+            if batch.units[index]:
                 return False
-            batch.units = units
+            batch.units[index] = True
         elif not self._extend_basis(batch.basis, vector):
             return False
         self._keep(batch, vector, frame)
@@ -75,7 +69,7 @@ class SegmentDecoder:
         if len(body) != expected:
             raise ValueError(f"a recoded packet of {len(body)} bytes, not {expected}")
         batch = self._batches.get(batch_id)
-        if batch is None or batch.degree != degree or self._held >= self._most_held:
+        if batch is None or batch.degree != degree or len(self._arrivals) >= self._most_held:
             batch = self._admit(batch_id, degree)
         vector = body[: self._batch_size]
         if any(vector[batch.size :]):
@@ -91,8 +85,8 @@ class SegmentDecoder:
 
     def _admit(self, batch_id: int, degree: int) -> HeldBatch:
         """A new batch, not yet stored, or the reason why the packet cannot be taken."""
-        if self._held >= self._most_held:
-            raise DecoderFullError(f"the decoder is full: it holds {self._held} packets")
+        if len(self._arrivals) >= self._most_held:
+            raise DecoderFullError(f"the decoder is full: it holds {self._most_held} packets")
         if known := self._batches.get(batch_id):
             raise ValueError(f"batch {batch_id} has degree {known.degree}, not {degree}")
         self.parameters.check_batch(batch_id, degree)
@@ -109,37 +103,27 @@ class SegmentDecoder:
             self._contributors_left -= min(batch.degree, self._active)
         batch.vectors.append(vector)
         batch.packets.append(packet)
-        self._held += 1
-        if self._shortfall is not None:
-            self._unexamined.append((batch, vector, packet))
+        self._arrivals.append(batch)
+
+    @property
+    def least_need(self) -> int:
+        """At least this many packets are missing. It never blocks, and at 0 `need` has to tell."""
+        return max(self._solver.earliest - len(self._arrivals), 0)
 
     @property
     def need(self) -> int:
-        """0 exactly when the data can be solved; else at least this many packets are missing."""
-        if self._held < self._packets:
-            return self._packets - self._held
-        return self._examine() if self._sufficient is None else 0
+        """0 exactly when the data can be solved; else at least this many packets are missing.
 
-    def _examine(self) -> int:
-        if self._shortfall is None:
-            received = Received.of(self.parameters, self._batches.values())
-            if len(received.plain_packets) < self._packets:
-                schedule = Schedule(self.parameters, received)
-                self.inactivations = schedule.inactivations
-                if schedule.deficit:
-                    batches = self._batches.values()
-                    self._shortfall = Shortfall(self.parameters, batches, schedule.null_space())
-                    return schedule.deficit
-                self._schedule = schedule
-            self._sufficient = received
-            return 0
-        for arrival in self._unexamined:
-            self._shortfall.offer(*arrival)
-        self._unexamined.clear()
-        need = self._shortfall.need
-        if not need:
-            self._sufficient, self._shortfall = self._shortfall.received(), None
-        return need
+        When `least_need` is 0 it may block, mostly without the GIL: for seconds, if a large
+        segment arrived as a few packets of each batch.
+        """
+        lacking = self._packets - len(self._arrivals)
+        return lacking if lacking > 0 else self._solver.need()
+
+    @property
+    def inactivations(self) -> int:
+        """Packets left to the dense system by the latest schedule."""
+        return self._solver.inactivations
 
     def rank(self, batch_id: int) -> int:
         batch = self._batches.get(batch_id)
@@ -167,15 +151,4 @@ class SegmentDecoder:
 
     def solve(self) -> memoryview:
         """The segment's data. It blocks, mostly without the GIL."""
-        code = self.parameters
-        need, received = self.need, self._sufficient
-        if received is None:
-            raise ValueError(f"cannot solve yet: at least {need} more packets are needed")
-        if len(received.plain_packets) == self._packets:
-            rows = np.empty((self._packets, self._packet_size), np.uint8)
-            load_rows(rows, received.plain_columns, received.plain_packets)
-        else:
-            schedule, self._schedule = self._schedule or Schedule(code, received), None
-            self.inactivations = schedule.inactivations
-            rows = schedule.solve()
-        return rows.ravel()[: code.size].data
+        return self._solver.solve().data

@@ -131,6 +131,7 @@ PyObject *batch_equations(PyObject *Py_UNUSED(module), PyObject *args)
     if (c.failed)
         return finish(&c, NULL);
 
+    PyThreadState *thread = release_for(ENTRY_WORK * entries);
     out.coefficients = coefficients;
     int32_t *contributors = out.columns.at;
     gf_matrix held = {vectors.bytes, vectors.stride, 0, vectors.length};
@@ -144,5 +145,6 @@ PyObject *batch_equations(PyObject *Py_UNUSED(module), PyObject *args)
         contributors += width;
         coefficients += held.height * width;
     }
+    resume(thread);
     return finish(&c, blocks_from(&out, (size_t)entries));
 }

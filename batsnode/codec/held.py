@@ -1,6 +1,6 @@
 """The packets that a decoder holds, and the equations they stand for."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from batsnode.codec.compiled import compiled
 from batsnode.codec.generator import batch_equations
 from batsnode.codec.parameters import SYSTEMATIC, CodeParameters, Layout
-from batsnode.gf256 import Blocks, Bytes, Indices
+from batsnode.gf256 import Blocks, Bytes, Indices, active_backend
 
 
 class HeldBatch:
@@ -25,8 +25,8 @@ class HeldBatch:
         self.vectors: list[bytes] = []
         self.packets: list[bytes] = []
         """Each ends with its payload. Leaving a header on saves a copy."""
-        self.units = 0
-        """Bit i is set if packet i arrived as the source made it."""
+        self.units = [False] * size
+        """Whether packet i arrived as the source made it."""
         self.basis: bytearray | None = None
         """Of the vectors. Until a recoded packet arrives, `units` tells the rank."""
 
@@ -48,6 +48,20 @@ def load_rows(rows: Bytes, places: Indices, packets: list[bytes], /) -> None:
         rows[place] = np.frombuffer(packet, np.uint8)[-length:]
 
 
+@compiled
+def run_on_packets(
+    rows: Bytes, places: Indices, packets: list[bytes], steps: Blocks, targets: Indices, /
+) -> None:
+    """Run the steps as if the packets were loaded. The places after the last packet's hold zeros.
+
+    Of all those rows, only the ones that a step writes are defined afterwards: the twin reads
+    each packet where it lies, and does not multiply the zeros.
+    """
+    load_rows(rows, places[: len(packets)], packets)
+    rows[places[len(packets) :]] = 0
+    active_backend().run_steps(rows, steps, targets)
+
+
 class Received(NamedTuple):
     """A snapshot of held packets as a linear system over the intermediate packets."""
 
@@ -59,18 +73,19 @@ class Received(NamedTuple):
     """The right-hand side of each equation."""
 
     @classmethod
-    def of(cls, code: CodeParameters, batches: Iterable[HeldBatch]) -> "Received":
+    def of(cls, code: CodeParameters, ranks: Mapping[HeldBatch, int]) -> "Received":
+        """Take that many of each batch's packets, from the first on."""
         coded: list[tuple[int, int, int]] = []
         coded_vectors: list[bytes] = []
         coded_packets: list[bytes] = []
-        systematic: list[HeldBatch] = []
-        for batch in batches:
+        systematic: dict[HeldBatch, int] = {}
+        for batch, rank in ranks.items():
             if batch.degree == SYSTEMATIC:
-                systematic.append(batch)
+                systematic[batch] = rank
             else:
-                coded.append((batch.id, batch.degree, len(batch.vectors)))
-                coded_vectors += batch.vectors
-                coded_packets += batch.packets
+                coded.append((batch.id, batch.degree, rank))
+                coded_vectors += batch.vectors[:rank]
+                coded_packets += batch.packets[:rank]
         vectors = as_matrix(coded_vectors, code.batch_size)
         equations = batch_equations(code.seed, Layout.of(code.packets), coded, vectors)
         plain = _of_systematic(code.batch_size, systematic)
@@ -80,17 +95,17 @@ class Received(NamedTuple):
         )
 
 
-def _of_systematic(batch_size: int, batches: list[HeldBatch]) -> Received:
+def _of_systematic(batch_size: int, ranks: Mapping[HeldBatch, int]) -> Received:
     index_of = {vector: index for index, vector in enumerate(unit_vectors(batch_size))}
     plain_columns, plain_packets, blocks, packets = [], [], [], []
-    for batch in batches:
+    for batch, rank in ranks.items():
         first = batch.id * batch_size
         if batch.basis is None:
-            plain_columns += [first + index_of[vector] for vector in batch.vectors]
-            plain_packets += batch.packets
+            plain_columns += [first + index_of[vector] for vector in batch.vectors[:rank]]
+            plain_packets += batch.packets[:rank]
             continue
         mixed = []
-        for vector, packet in zip(batch.vectors, batch.packets, strict=True):
+        for vector, packet in zip(batch.vectors[:rank], batch.packets[:rank], strict=True):
             if vector in index_of:
                 plain_columns.append(first + index_of[vector])
                 plain_packets.append(packet)

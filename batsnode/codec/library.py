@@ -12,12 +12,18 @@ from batsnode.errors import UsageError
 
 _HEADER = struct.Struct(">IHB")
 """Batch id, degree, and the packet's index in the batch."""
+_unpack_header = _HEADER.unpack_from
 _RECODED = 255
 """In place of an index: the coefficient vector follows."""
+_ANY_RANK_PACKETS = 2400
+"""Beyond this size, `loss` is taken at its word: decoding at that loss is then much faster."""
 
 
 class Encoder:
-    """Makes any number of batches from `data`, designed for a link that loses `loss` of them."""
+    """Makes any number of batches from `data`, designed for a link that loses `loss` of them.
+
+    For several receivers give the least of their losses. The default wastes no packet on any link.
+    """
 
     def __init__(
         self,
@@ -32,7 +38,9 @@ class Encoder:
         sizes = map(operator.index, (packet_size, batch_size, seed))
         self.parameters = CodeParameters(memoryview(data).nbytes, *sizes)
         ranks = binomial_ranks(batch_size, 1 - loss)
-        self._degrees = design_degrees(ranks, self.parameters.packets)
+        self._degrees = design_degrees(
+            ranks, self.parameters.packets, any_rank_packets=_ANY_RANK_PACKETS
+        )
         self._segment = SegmentEncoder(self.parameters, data)
         self._segment.prepare()
 
@@ -59,19 +67,23 @@ class Decoder:
         self._segment = SegmentDecoder(parameters)
         self._unit_length = _HEADER.size + parameters.packet_size
         self._data: bytes | None = None
+        self._untried = parameters.packets
+        """Calls of `add` before `result` has anything to ask: callers try it after each."""
 
     def add(self, packet: Buffer) -> bool:
         """True if the packet is innovative in its batch. ValueError if it is malformed."""
         if type(packet) is not bytes:
             packet = memoryview(packet).tobytes()
-        if len(packet) < self._unit_length:
-            raise ValueError(f"a packet of {len(packet)} bytes, not {self._unit_length}")
-        batch_id, degree, index = _HEADER.unpack_from(packet)
+        length = len(packet)
+        if length < self._unit_length:
+            raise ValueError(f"a packet of {length} bytes, not {self._unit_length}")
+        batch_id, degree, index = _unpack_header(packet)
+        self._untried -= 1
         try:
             if index == _RECODED:
                 return self._segment.add_coded(batch_id, degree, packet[_HEADER.size :])
-            if len(packet) > self._unit_length:
-                raise ValueError(f"a packet of {len(packet)} bytes, not {self._unit_length}")
+            if length > self._unit_length:
+                raise ValueError(f"a packet of {length} bytes, not {self._unit_length}")
             return self._segment.add_framed_unit(batch_id, degree, index, packet)
         except DecoderFullError:
             if self._segment.need:
@@ -86,6 +98,6 @@ class Decoder:
 
     def result(self) -> bytes | None:
         """The data once it can be decoded, else None."""
-        if self._data is None and not self._segment.need:
+        if self._untried <= 0 and self._data is None and not self._segment.need:
             self._data = bytes(self._segment.solve())
         return self._data

@@ -6,6 +6,9 @@
 
 extern const gf_kernel *kernel;
 
+/* Drawing or sorting an entry takes about as long as multiplying this many bytes. */
+#define ENTRY_WORK 16.0
+
 PyObject *indices_from(integers values);
 PyObject *blocks_from(const blocks *b, size_t entries);
 

@@ -66,6 +66,7 @@ PyObject *peel(PyObject *Py_UNUSED(module), PyObject *args)
     if (c.failed)
         return finish(&c, NULL);
 
+    PyThreadState *thread = release_for(ENTRY_WORK * equations.columns.count);
     memset(first, 0, (column_count + 2) * sizeof *first);
     for (size_t at = 0; at < equations.columns.count; at++)
         first[columns[at] + 2] += !known[columns[at]];
@@ -98,6 +99,7 @@ PyObject *peel(PyObject *Py_UNUSED(module), PyObject *args)
             }
         }
     }
+    resume(thread);
     return finish(&c, indices_from(order));
 }
 
@@ -207,6 +209,7 @@ PyObject *substitution_steps(PyObject *Py_UNUSED(module), PyObject *args)
     if (c.failed)
         return finish(&c, NULL);
 
+    PyThreadState *thread = release_for(ENTRY_WORK * entries);
     s.spare = (int32_t)column_count;
     s.sources = steps.columns.at;
     s.targets = targets.at;
@@ -219,6 +222,7 @@ PyObject *substitution_steps(PyObject *Py_UNUSED(module), PyObject *args)
         steps.widths.at[i] =
             (int32_t)add_step(&s, equations.columns.at + column_starts[block], &matrix);
     }
+    resume(thread);
     steps.columns.count = (size_t)(s.sources - steps.columns.at);
     PyObject *packed = blocks_from(&steps, (size_t)(s.coefficients - steps.coefficients));
     return finish(&c, packed ? Py_BuildValue("NN", packed, indices_from(targets)) : NULL);

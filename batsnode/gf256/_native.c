@@ -1,23 +1,8 @@
 /* The kernel as a Python module. `_native.pyi` and `backend.py` describe each function. */
 #include "arguments.h"
 
-/* Handing over the GIL can cost milliseconds when another thread is busy; less work than this,
-   in bytes multiplied, is done without. */
-#define LONG_WORK 4e6
-
 static const gf_kernel *const *usable;
 static const gf_kernel *kernel;
-
-static PyThreadState *release_for(double work)
-{
-    return work >= LONG_WORK ? PyEval_SaveThread() : NULL;
-}
-
-static void resume(PyThreadState *thread)
-{
-    if (thread)
-        PyEval_RestoreThread(thread);
-}
 
 static void point_at(uint8_t **pointers, const byte_rows *rows, const int32_t *indices,
                      size_t count)

@@ -47,6 +47,21 @@ static inline PyObject *finish(call *c, PyObject *result)
     return result;
 }
 
+/* Handing over the GIL can cost milliseconds when another thread is busy; less work than this,
+   in bytes multiplied, is done without. */
+#define LONG_WORK 4e6
+
+static inline PyThreadState *release_for(double work)
+{
+    return work >= LONG_WORK ? PyEval_SaveThread() : NULL;
+}
+
+static inline void resume(PyThreadState *thread)
+{
+    if (thread)
+        PyEval_RestoreThread(thread);
+}
+
 static inline int require(call *c, int condition, const char *message)
 {
     if (!c->failed && !condition) {

@@ -38,16 +38,12 @@ class Blocks(NamedTuple):
     def join(cls, *parts: "Blocks") -> "Blocks":
         return cls(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
-    def section(self, start: int, stop: int) -> "Blocks":
-        """Blocks `start` to `stop`, without a copy."""
-        columns = (self.widths[:end].sum() for end in (start, stop))
-        entries = (self.heights[:end].astype(np.int64) @ self.widths[:end] for end in (start, stop))
-        return Blocks(
-            self.heights[start:stop],
-            self.widths[start:stop],
-            self.columns[slice(*columns)],
-            self.coefficients[slice(*entries)],
-        )
+    def with_rows(self, wanted: NDArray[np.bool_]) -> "Blocks":
+        """The same blocks with only some rows. `wanted` has an entry for each row of each."""
+        blocks = np.arange(len(self.heights)).repeat(self.heights)
+        heights = np.bincount(blocks[wanted], minlength=len(self.heights)).astype(np.int32)
+        coefficients = self.coefficients[wanted.repeat(self.widths[blocks])]
+        return Blocks(heights, self.widths, self.columns, coefficients)
 
     def each(self) -> Iterator[tuple[Indices, Bytes]]:
         """Yield the (columns, matrix) pairs."""

@@ -82,6 +82,9 @@ static const gf_kernel avx2 = {"avx2", avx2_sum_strip, avx2_add_scaled};
 #include "simd.h"
 static const gf_kernel ssse3 = {"ssse3", ssse3_sum_strip, ssse3_add_scaled};
 
+#include "gfni.h"
+static const gf_kernel gfni = {"gfni", gfni_sum_strip, avx2_add_scaled};
+
 #elif defined(__ARM_NEON) || (defined(__ARM_PCS_VFP) && defined(__linux__) && !defined(__clang__))
 #include <arm_neon.h>
 
@@ -145,10 +148,14 @@ static void fill_tables(void)
 
 const gf_kernel *const *gf_start(void)
 {
-    static const gf_kernel *usable[4];
+    static const gf_kernel *usable[5];
     size_t count = 0;
     fill_tables();
 #ifdef HAVE_X86
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("gfni")) {
+        fill_bit_matrices();
+        usable[count++] = &gfni;
+    }
     if (__builtin_cpu_supports("avx2"))
         usable[count++] = &avx2;
     if (__builtin_cpu_supports("ssse3"))

@@ -5,8 +5,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from batsnode.codec import MAX_DEGREE, DegreeDistribution, binomial_ranks, design_degrees
-from batsnode.codec.degrees import _binomial_at_most
+from batsnode.codec import (
+    MAX_DEGREE,
+    DegreeDistribution,
+    binomial_ranks,
+    design_degrees,
+    universal_degrees,
+)
+from batsnode.codec.linear_program import _binomial_at_most
 from batsnode.errors import UsageError
 
 
@@ -50,9 +56,33 @@ def test_every_rank_distribution_and_size_has_a_design():
         assert 1 <= min(chances) <= max(chances) <= MAX_DEGREE
 
 
-def test_degrees_follow_the_ranks_and_stay_sparse():
-    low, high = (mean_degree(design_degrees(binomial_ranks(16, p), 16_000)) for p in (0.3, 0.9))
-    assert 2 * low < high < 80
+def test_every_size_and_share_has_universal_degrees():
+    rng = random.Random(2)
+    for _ in range(200):
+        size, packets = rng.randint(1, 64), int(2 ** rng.uniform(0, 17))
+        shares = (rng.choice([0, 1, rng.random()]) for _ in range(2))
+        chances = universal_degrees(size, packets, *shares).probabilities
+        assert sum(chances.values()) == pytest.approx(1)
+        assert 1 <= min(chances) <= max(chances) <= MAX_DEGREE
+
+
+def test_degrees_stay_sparse():
+    designs = [design_degrees(binomial_ranks(16, arrival), 16_000) for arrival in (0.3, 0.9)]
+    assert all(mean_degree(each) < 4 * 16 for each in [*designs, universal_degrees(16, 16_000)])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ((65, 9), "batch_size"),
+        ((8, 0), "packets"),
+        ((8, 9, -0.1), "known_share"),
+        ((8, 9, 0, float("nan")), "best_share"),
+    ],
+)
+def test_universal_degrees_name_a_wrong_argument(arguments, cause):
+    with pytest.raises(UsageError, match=cause):
+        universal_degrees(*arguments)
 
 
 def test_degrees_stretch_with_the_share_already_known():

@@ -1,5 +1,7 @@
 import itertools
 import random
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -100,3 +102,11 @@ def test_a_wrong_setting_is_named(wrong):
 def test_a_batch_id_out_of_range_is_refused(batch_id):
     with pytest.raises(UsageError, match="batch id"):
         Encoder(b"data").batch(batch_id)
+
+
+def test_the_examples_in_the_manual_run():
+    page = (Path(__file__).parents[2] / "docs" / "codec.md").read_text()
+    examples = re.findall(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
+    assert examples
+    for example in examples:
+        exec(example, {})

@@ -3,6 +3,7 @@
 import itertools
 import random
 from concurrent.futures import ThreadPoolExecutor
+from threading import get_ident
 
 import numpy as np
 import pytest
@@ -10,10 +11,13 @@ import pytest
 from batsnode.codec import (
     SYSTEMATIC,
     CodeParameters,
+    DegreeDistribution,
     SegmentDecoder,
     SegmentEncoder,
     binomial_ranks,
     design_degrees,
+    solver,
+    universal_degrees,
 )
 from batsnode.errors import UsageError
 from batsnode.gf256 import Elimination
@@ -41,9 +45,16 @@ class Link:
 
     def coded(self, arrival=1.0, planned=None, known_share=0.0):
         ranks = binomial_ranks(self.code.batch_size, planned or arrival)
-        degrees = design_degrees(ranks, self.code.packets, known_share)
+        return self.with_degrees(design_degrees(ranks, self.code.packets, known_share), [arrival])
+
+    def universal(self, arrivals, **shares):
+        degrees = universal_degrees(self.code.batch_size, self.code.packets, **shares)
+        return self.with_degrees(degrees, arrivals)
+
+    def with_degrees(self, degrees, arrivals):
+        """Each batch arrives with one of these probabilities."""
         for batch_id in itertools.count(2**20 + self.rng.getrandbits(30)):
-            yield from self.batch(batch_id, degrees.for_batch(batch_id), arrival)
+            yield from self.batch(batch_id, degrees.for_batch(batch_id), self.rng.choice(arrivals))
 
     def overhead(self, *streams):
         """Feed the decoder until it has enough, check the data, and count the surplus."""
@@ -71,13 +82,75 @@ def test_the_papers_file_wastes_nothing_whatever_the_ranks(planned, arrival):
 
 def test_a_full_segment_is_decoded_mostly_by_belief_propagation():
     link = Link(16_384, packet_size=70)
-    assert link.overhead(link.coded(0.8)) <= 2
+    assert link.overhead(link.coded(1)) <= 2
     assert 0 < link.decoder.inactivations < 0.05 * 16_384
 
 
-def test_a_full_segment_planned_for_the_worst_link_still_decodes_on_the_best():
+@pytest.mark.parametrize("planned", [0.05, 0.3])
+def test_a_full_segment_planned_for_a_bad_link_wastes_nothing_on_the_best(planned):
     link = Link(16_384, packet_size=1)
-    assert link.overhead(link.coded(1, planned=0.05)) < 1.1 * 16_384
+    assert link.overhead(link.coded(1, planned)) <= 2
+
+
+@pytest.mark.parametrize("arrivals", [[1], [0.1], [0.05, 0.5, 1]])
+@pytest.mark.parametrize("batch_size", [1, 7, 32, 64])
+def test_universal_degrees_waste_nothing_at_any_ranks(batch_size, arrivals):
+    links = [Link(packets, batch_size) for packets in (1, 30, 200, 400, 1500)]
+    assert sum(link.overhead(link.universal(arrivals)) for link in links) <= 2
+
+
+@pytest.mark.parametrize("share", [1, 0.3])
+def test_a_full_segment_is_cheap_at_the_best_share(share):
+    link = Link(16_384, 32, packet_size=1)
+    assert link.overhead(link.universal([share], best_share=share)) <= 2
+    assert link.decoder.inactivations < 0.1 * 16_384
+
+
+@pytest.mark.parametrize("known", [0.99, 0.9, 0.4])
+def test_universal_degrees_fill_the_gaps_in_systematic_batches(known):
+    link = Link(3000, 32)
+    assert link.overhead(link.systematic(known), link.universal([1], known_share=known)) <= 1
+
+
+def test_degrees_far_too_low_cost_few_schedules_and_no_large_null_space(monkeypatch):
+    """As from a release 1 source that planned for a much worse link."""
+    deficits, widths = [], []
+
+    class Schedule(solver.Schedule):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            deficits.append(self.deficit)
+
+        def null_space(self):
+            widths.append(self.deficit)
+            return super().null_space()
+
+    monkeypatch.setattr(solver, "Schedule", Schedule)
+    link = Link(5000, packet_size=1)
+    degrees = DegreeDistribution({6: 0.6, 16: 0.3, 100: 0.1})
+    assert link.overhead(link.with_degrees(degrees, [1])) >= deficits[0] > 1000
+    assert len(deficits) < 12
+    assert len(widths) == 1
+    assert widths[0] <= 256
+
+
+def test_an_event_loop_leaves_all_long_work_to_a_worker(monkeypatch):
+    threads, schedule = set(), solver.Schedule
+    monkeypatch.setattr(solver, "Schedule", lambda *a: threads.add(get_ident()) or schedule(*a))
+    link = Link(2000, packet_size=100)
+    decoder, arrivals = link.decoder, link.with_degrees(DegreeDistribution({9: 4, 150: 1}), [1])
+    data, attempts = None, 0
+    with ThreadPoolExecutor(1) as worker:
+        while data is None:
+            while decoder.least_need:
+                decoder.add_unit(*next(arrivals))
+            attempt = worker.submit(lambda: None if decoder.need else decoder.solve())
+            for packet in itertools.islice(arrivals, 20):
+                decoder.add_unit(*packet)
+            data, attempts = attempt.result(), attempts + 1
+    assert data == link.data
+    assert attempts > 1
+    assert get_ident() not in threads
 
 
 @pytest.mark.parametrize("packets", [1, 16, 21])

@@ -5,7 +5,7 @@ import pytest
 
 from batsnode.codec import _loops
 from batsnode.codec.generator import batch_equations
-from batsnode.codec.held import load_rows
+from batsnode.codec.held import load_rows, run_on_packets
 from batsnode.codec.parameters import Layout
 from batsnode.codec.peeling import peel, substitution_steps
 from batsnode.gf256 import Blocks
@@ -64,6 +64,21 @@ def test_substitution_steps(seed):
     assert_same(_loops.substitution_steps(*arguments), substitution_steps.__wrapped__(*arguments))
 
 
+@seeds
+def test_run_on_packets(seed):
+    steps, known = random_system(seed)
+    rng = np.random.default_rng(seed)
+    rows = rng.integers(256, size=(len(known) + 64, rng.choice([1, 70, 1600])), dtype=np.uint8)
+    targets = indices(*(row for h in steps.heights for row in rng.permutation(len(rows))[:h]))
+    places = rng.permutation(len(rows))[:50].astype(np.int32)
+    packets = [rng.bytes(rows.shape[1] + header) for header in range(seed)]
+    ours = rows.copy()
+    _loops.run_on_packets(ours, places, packets, steps, targets)
+    run_on_packets.__wrapped__(rows, places, packets, steps, targets)
+    undefined = np.setdiff1d(places, targets)
+    assert_same(np.delete(ours, undefined, axis=0), np.delete(rows, undefined, axis=0))
+
+
 @pytest.mark.parametrize("load", [_loops.load_rows, load_rows.__wrapped__])
 def test_load_rows_takes_each_packets_end(load):
     rows = np.zeros((3, 2), np.uint8)
@@ -79,6 +94,7 @@ def test_peeling_inactivates_nothing_while_a_block_is_free():
 
 BLOCK = Blocks.of([(indices(0, 3), np.ones((1, 2), np.uint8))])
 VECTOR = np.ones((1, 4), np.uint8)
+SQUARE = np.ones((4, 4), np.uint8)
 
 
 @pytest.mark.parametrize(
@@ -103,6 +119,12 @@ VECTOR = np.ones((1, 4), np.uint8)
         ("load_rows", (VECTOR, indices(0), [b"abc"])),
         ("load_rows", (VECTOR, indices(0), [])),
         ("load_rows", (VECTOR, indices(0), ["abcd"])),
+        ("run_on_packets", (SQUARE, indices(4), [], BLOCK, indices(0))),
+        ("run_on_packets", (SQUARE, indices(), [b"abcd"], BLOCK, indices(0))),
+        ("run_on_packets", (SQUARE, indices(0), [b"abc"], BLOCK, indices(0))),
+        ("run_on_packets", (SQUARE, indices(0), [], BLOCK, indices())),
+        ("run_on_packets", (SQUARE, indices(0), [], BLOCK, indices(4))),
+        ("run_on_packets", (VECTOR, indices(0), [], BLOCK, indices(0))),
     ],
 )
 def test_a_wrong_call_raises(function, arguments):

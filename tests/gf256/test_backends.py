@@ -11,7 +11,7 @@ from batsnode.gf256.backend import load_backend
 FIELD = galois.GF(2**8, irreducible_poly=0x11D, compile="python-calculate")
 PRODUCTS = np.asarray(FIELD.elements[:, None] * FIELD.elements, np.uint8)
 FASTEST = _native.name()
-KERNELS = [name for name in ("portable", "ssse3", "neon", "avx2") if _native.select_kernel(name)]
+KERNELS = list(filter(_native.select_kernel, ("portable", "ssse3", "neon", "avx2", "gfni")))
 _native.select_kernel(FASTEST)
 
 

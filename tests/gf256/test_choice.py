@@ -40,7 +40,7 @@ def transfer(field, *missing):
 
 def test_the_default_is_the_compiled_kernel_and_imports_nothing_heavy():
     run = transfer("")
-    assert run.stdout.strip() in ("avx2", "ssse3", "neon", "portable")
+    assert run.stdout.strip() in ("gfni", "avx2", "ssse3", "neon", "portable")
     assert run.stderr == ""
 
 
