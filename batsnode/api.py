@@ -29,6 +29,7 @@ from batsnode.protocol.events import (
     PhaseChanged,
     Planned,
     Progress,
+    Skipped,
     Started,
 )
 from batsnode.settings import PeerSettings, SourceSettings
@@ -47,6 +48,7 @@ __all__ = [
     "PhaseChanged",
     "Planned",
     "Progress",
+    "Skipped",
     "SourceSettings",
     "Started",
     "Stopped",
@@ -80,9 +82,10 @@ async def send(
     *,
     stop: asyncio.Event | None = None,
 ) -> Finished:
-    """Broadcast `settings.file`. The result is `complete`, or `unconfirmed` with `no_uplink`.
+    """Broadcast `settings.file`, one path or a list of them, as one transfer.
 
-    Raises `TransferFailed` or `Stopped` otherwise.
+    The result is `complete`, or `unconfirmed` with `no_uplink`. Raises `TransferFailed` or
+    `Stopped` otherwise.
     """
     return _succeeded(await _run(settings, on_event, stop))
 
@@ -95,8 +98,8 @@ async def receive(
 ) -> Finished:
     """Receive one transfer, and return when nobody in earshot needs help with it.
 
-    The verified file stands under the result's `path`. Raises `TransferFailed` otherwise.
-    `settings.once` is implied.
+    The verified file stands under the result's `path`, and several under its `paths`. Raises
+    `TransferFailed` otherwise. `settings.once` is implied.
     """
     return _succeeded(await _run(replace(settings, once=True), on_event, stop))
 

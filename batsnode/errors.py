@@ -11,3 +11,7 @@ class UsageError(BatsnodeError, ValueError):
 
 class StorageError(BatsnodeError):
     """A file could not be read, written or accepted."""
+
+
+class Unwanted(StorageError):
+    """A transfer holds nothing that the peer's `--only` asks for."""

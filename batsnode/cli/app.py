@@ -15,7 +15,7 @@ from batsnode.settings.values import suggest
 # Module `batsnode.cli.NAME` holds NAME: a command function, or a typer.Typer with subcommands.
 COMMANDS = {
     "Transfer": {
-        "source": "Broadcast a file or a directory, then report on each peer.",
+        "source": "Broadcast files or directories, then report on each peer.",
         "peer": "Receive files and help the other peers.",
         "demo": "Run a source and three peers on this machine.",
     },
@@ -126,7 +126,7 @@ def _one_line(error: typer.TyperException) -> str:
                     return f"{option} is an option of 'batsnode {role}'; give it there"
         if error.possibilities:
             return f"{message}; {suggest(option, error.possibilities)}"
-    if context and context.info_name in ("source", "demo") and "extra argument" in message:
+    if context and context.info_name == "demo" and "extra argument" in message:
         return f"{message.replace('Got ', '', 1)}; name one file or directory with --file PATH"
     path = context.command_path if context else "batsnode"
     return f"{message[0].lower()}{message[1:]}; see '{path} --help'"

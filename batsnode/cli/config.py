@@ -11,8 +11,8 @@ import typer
 from batsnode.cli.console import print_json
 from batsnode.cli.tables import aligned
 from batsnode.settings.layers import ROLES, Given, gather
-from batsnode.settings.nodes import Setting, defaults, describe
-from batsnode.settings.values import spell
+from batsnode.settings.nodes import Setting, defaults, describe, key
+from batsnode.settings.values import LIST_PARSERS, spell
 
 config = typer.Typer(help="Work with settings files.")
 
@@ -30,7 +30,7 @@ def check(
     if as_json:
         print_json(
             {
-                role: {name: _as_json(given.value) for name, given in applying.items()}
+                role: {key(name): _as_json(given.value) for name, given in applying.items()}
                 for role, applying in roles.items()
             }
         )
@@ -38,7 +38,7 @@ def check(
     for role, applying in roles.items():
         settings = describe(ROLES[role])
         rows = [
-            (f"  {name}: {_as_yaml(settings[name], given.value)}", f"# {given.origin}")
+            (f"  {key(name)}: {_as_yaml(settings[name], given.value)}", f"# {given.origin}")
             for name, given in applying.items()
         ]
         print(f"{role}:", *aligned(rows, "<<"), sep="\n")
@@ -55,6 +55,8 @@ def _applying(role: str, file: Path | None) -> dict[str, Given]:
 
 
 def _as_json(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(map(_as_json, value))
     return str(value) if isinstance(value, Path) else value
 
 
@@ -62,5 +64,7 @@ def _as_yaml(setting: Setting, value: Any) -> str:
     if value is None:
         return "null"
     text = spell(setting.parser, value)
+    if setting.parser in LIST_PARSERS and isinstance(value, tuple):
+        return text
     is_plain = re.fullmatch(r"[\w./][\w./,:-]*(?<!:)", text) and text.lower() != "null"
     return text if is_plain else json.dumps(text, ensure_ascii=False)

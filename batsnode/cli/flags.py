@@ -2,8 +2,9 @@
 
 from batsnode.settings.layers import ROLES, flag
 from batsnode.settings.nodes import describe
+from batsnode.settings.values import LIST_PARSERS
 
-Flags = dict[str, str]
+Flags = dict[str, str | list[str]]
 """What a command line gave, as text, by the name of the setting. `config` is the YAML file."""
 
 
@@ -20,11 +21,17 @@ def switches(role: str) -> dict[str, tuple[str, str]]:
     return found
 
 
+def repeatable(role: str) -> set[str]:
+    return {name for name, each in describe(ROLES[role]).items() if each.parser in LIST_PARSERS}
+
+
 def read_plain(role: str, arguments: list[str]) -> Flags | None:
-    """The flags of a line made of known options alone; None for any other line."""
+    """The flags of a line made of known options and paths alone; None for any other line."""
     bare = switches(role)
     valued = {flag(name): name for name in (*describe(ROLES[role]), "config")}
-    flags = {}
+    flags: Flags = {}
+    lists: dict[str, list[str]] = {name: [] for name in repeatable(role)}
+    paths: list[str] = []
     words = iter(arguments)
     for word in words:
         option, equals, attached = word.partition("=")
@@ -35,7 +42,16 @@ def read_plain(role: str, arguments: list[str]) -> Flags | None:
             given = attached if equals else next(words, None)
             if given is None or (not equals and given.startswith("--")):
                 return None
-            flags[valued[option]] = given
+            if valued[option] in lists:
+                lists[valued[option]].append(given)
+            else:
+                flags[valued[option]] = given
+        elif role == "source" and word == "--":
+            paths += words
+        elif role == "source" and (word == "-" or not word.startswith("-")):
+            paths.append(word)
         else:
             return None
-    return flags
+    if paths:
+        lists["file"] += paths
+    return flags | {name: given for name, given in lists.items() if given}

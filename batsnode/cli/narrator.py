@@ -1,5 +1,6 @@
 """A node's events, told to the person who started it."""
 
+import os
 from dataclasses import dataclass, field
 from ipaddress import ip_address
 from pathlib import PurePath
@@ -20,7 +21,10 @@ from batsnode.protocol.events import (
     Started,
 )
 
+RESUMES = "run the same command again to resume"
+
 _HASHING = "hashing"
+_LISTED_PATHS = 20
 
 
 @dataclass
@@ -28,7 +32,7 @@ class _Watched:
     thinning: Thinning
     row: Row
     forecast: Forecast = field(default_factory=Forecast)
-    delivered: bool = False
+    delivered: int = 0
 
 
 class Narrator:
@@ -59,10 +63,8 @@ class Narrator:
             case PeerChanged():
                 say(_peer_changed(event))
             case Delivered():
-                if event.transfer in self._watched:
-                    self._watched[event.transfer].delivered = True
-                    self._watched[event.transfer].row = Row(event.file, 1.0, ("helping others",))
-                say(_delivered(event))
+                if not self._delivered(event):
+                    return
             case Notice():
                 self._screen.warn(event.message)
             case Finished():
@@ -71,6 +73,20 @@ class Narrator:
                 if self._json:
                     self._screen.summarise(event.summary())
         self._screen.show([watched.row for watched in self._watched.values()])
+
+    def say_how_to_resume(self) -> None:
+        self._screen.say(f"interrupted: {RESUMES}")
+
+    def _delivered(self, event: Delivered) -> bool:
+        """Whether it got a line. Of many paths, only the first and the remarkable ones do."""
+        if watched := self._watched.get(event.transfer):
+            watched.delivered += 1
+            if watched.delivered == 1:
+                watched.row = Row(event.file, 1.0, ("helping others",))
+            if watched.delivered > _LISTED_PATHS and not (event.kept or _is_renamed(event)):
+                return False
+        self._screen.say(_delivered(event))
+        return True
 
     def _progress(self, event: Progress) -> None:
         if (watched := self._watched.get(event.transfer)) is None:
@@ -128,9 +144,15 @@ def _peer_changed(event: PeerChanged) -> str:
 
 def _delivered(event: Delivered) -> str:
     verb = "already have" if event.already_present else "received and verified"
-    if PurePath(event.path).name == event.file:
-        return f"{verb} {event.path}"
-    return f"{verb} {event.file}, under another name: {event.path}"
+    kept = f"; the version that it replaced is {event.kept}" if event.kept else ""
+    if _is_renamed(event):
+        return f"{verb} {event.file}, under another name: {event.path}{kept}"
+    return f"{verb} {event.path}{kept}"
+
+
+def _is_renamed(event: Delivered) -> bool:
+    """Compares bytes: `path` is spelt in the locale's encoding, and `file` in UTF-8."""
+    return os.fsencode(PurePath(event.path).name) != event.file.encode(errors="surrogateescape")
 
 
 def _sent(event: Finished) -> str:
@@ -152,8 +174,9 @@ def _peer_ended(event: Finished) -> list[str]:
     if event.status == "failed":
         return [f"failed to receive {event.file or 'a file'}: {event.reason}"]
     first, second = event.phase1, event.phase2
+    several = f": {len(event.paths):,} paths in {event.path}" if len(event.paths) > 1 else ""
     return [
-        f"finished {event.file} in {format_duration(event.seconds)}",
+        f"finished {event.file} in {format_duration(event.seconds)}{several}",
         f"  heard {count(first.innovative, 'useful packet')} in phase 1, {second.innovative:,} in "
         f"phase 2, and {first.redundant + second.redundant:,} redundant",
         f"  sent {_sent(event)}",

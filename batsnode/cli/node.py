@@ -76,15 +76,19 @@ async def _run(
     import asyncio
 
     from batsnode import api
+    from batsnode.cli.narrator import RESUMES
     from batsnode.daemon.systemd import ServiceManager
 
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
     signals.on_stop = lambda: loop.call_soon_threadsafe(stop.set)
     if signals.received:
         stop.set()
-    manager = ServiceManager()
+    manager, is_cut_short = ServiceManager(), False
 
     def on_event(event: api.Event) -> None:
+        nonlocal is_cut_short
+        if isinstance(event, api.Finished):
+            is_cut_short |= signals.received and event.status == "failed"
         manager.observe(event)
         narrator.tell(event)
 
@@ -98,6 +102,10 @@ async def _run(
                 await api.serve(settings, on_event, stop=stop)
     except api.TransferFailed:
         return 1  # The narrator has given the reason.
+    except api.Stopped as error:
+        raise api.Stopped(f"{error}; {RESUMES}") from None
     finally:
         signals.on_stop = lambda: None
+        if is_cut_short:
+            narrator.say_how_to_resume()
     return 0

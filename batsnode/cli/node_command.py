@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from batsnode.cli.flags import switches
+from batsnode.cli.flags import Flags, repeatable, switches
 from batsnode.cli.node import run_node
 from batsnode.errors import UsageError
 from batsnode.settings import nodes
@@ -24,15 +24,18 @@ def node_command(role: str, summary: str) -> Callable[..., None]:
     """A command function with one option for each setting of the role."""
     bare = {"switch" + name.replace("-", "_"): meaning for name, meaning in switches(role).items()}
 
-    def command(**given: Any) -> None:
-        flags = {}
+    def command(paths: list[str] | None = None, **given: Any) -> None:
+        flags: Flags = {}
         for name, value in given.items():
             if value is True:
                 flags[bare[name][0]] = bare[name][1]
-            elif isinstance(value, str):
-                if value.startswith("--"):
-                    raise UsageError(f"{flag(name)} needs a value before {value}")
-                flags[name] = value
+            elif value or value == "":
+                for text in [value] if isinstance(value, str) else value:
+                    if text.startswith("--"):
+                        raise UsageError(f"{flag(name)} needs a value before {text}")
+                flags[name] = value if isinstance(value, str) else list(value)
+        if paths:
+            flags["file"] = [*flags.get("file", ()), *paths]
         raise typer.Exit(run_node(role, flags))
 
     command.__doc__ = inspect.cleandoc(summary) + "\n" + _ORIGINS
@@ -44,10 +47,15 @@ def _parameters(role: str) -> list[inspect.Parameter]:
     settings, defaults = nodes.describe(ROLES[role]), nodes.defaults(ROLES[role])
     config = typer.Option("--config", metavar="FILE", help="Read settings from this YAML file.")
     parameters = [_parameter("config", str | None, config, None)]
+    if role == "source":
+        paths = typer.Argument(
+            metavar="PATH...", help="Files and directories to send.", show_default=False
+        )
+        parameters.append(_parameter("paths", list[str] | None, paths, None))
     for name, setting in sorted(settings.items(), key=lambda each: _GROUPS.index(each[1].group)):
         shown = {"rich_help_panel": setting.group, "hidden": setting.group is None}
         if setting.metavar:
-            explained = defaults.get(name) is None or "Default" in setting.help
+            explained = defaults.get(name) in (None, ()) or "Default" in setting.help
             default = "" if explained else f" Default: {spell(setting.parser, defaults[name])}."
             option = _option(
                 flag(name),
@@ -56,7 +64,8 @@ def _parameters(role: str) -> list[inspect.Parameter]:
                 autocompletion=_completer(name),
                 **shown,
             )
-            parameters.append(_parameter(name, str | None, option, None))
+            kind = list[str] if name in repeatable(role) else str
+            parameters.append(_parameter(name, kind | None, option, None))
             continue
         for spelling, (switched, value) in switches(role).items():
             if switched == name:

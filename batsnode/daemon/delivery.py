@@ -11,8 +11,9 @@ from pathlib import Path
 from batsnode.daemon.notices import Notices
 from batsnode.errors import UsageError
 from batsnode.protocol.events import Delivered, Event
+from batsnode.storage.limits import MAX_PATHS
 
-WAITING_FILES = 10_000
+WAITING_FILES = 2 * MAX_PATHS
 GRACE_SECONDS = 5.0
 _STDERR = 2
 _SERVICE_VARIABLES = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import os
 from collections import Counter
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager
 
@@ -83,11 +83,17 @@ class Host:
         if self._observer_error:
             raise self._observer_error
 
-    async def drive(self, node: Node) -> None:
+    async def drive(self, node: Node, retell: Callable[[Event], Iterable[Event]]) -> None:
+        """Run the node. `retell` adds to each of its events what the core does not know."""
+
+        def emit(event: Event) -> None:
+            for each in retell(event):
+                self.emit(each)
+
         assert self._link is not None
         if self._role == "source":
             self._link.forget_backlog()
-        self._driver = Driver(node, self._link, self.worker, self.emit)
+        self._driver = Driver(node, self._link, self.worker, emit)
         await self._driver.run(self.stop)
 
     def emit(self, event: Event) -> None:

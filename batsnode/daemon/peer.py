@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack
 from dataclasses import replace
 from functools import partial
 
+from batsnode.daemon.arrivals import Arrivals
 from batsnode.daemon.delivery import DeliveryCommand
 from batsnode.daemon.host import Host, Observer
 from batsnode.daemon.interfaces import Interface, choose_interface
@@ -17,6 +18,7 @@ from batsnode.protocol.options import largest_packet
 from batsnode.protocol.peer import Peer
 from batsnode.settings import PeerSettings
 from batsnode.storage import DiskInbox
+from batsnode.storage.receipts import default_cache
 
 _EXPIRY_SECONDS = 3600.0
 
@@ -28,11 +30,16 @@ async def run_peer(
     interface = choose_interface(settings.interface)
     host = Host(settings, "peer", on_event)
     command = DeliveryCommand(settings.on_delivery, host.notices) if settings.on_delivery else None
+    arrivals = Arrivals()
     inbox = DiskInbox(
         settings.output_dir,
         replace=settings.replace,
         expire_seconds=settings.expire,
         max_size=settings.max_size,
+        only=settings.only,
+        is_open_network=host.sealer is None,
+        cache=default_cache(),
+        on_delivery=arrivals.note,
     )
     # A service outlives a full or unmounted disk. A single run might as well not start.
     trouble = inbox.check()
@@ -50,7 +57,9 @@ async def run_peer(
             await stack.enter_async_context(command.running(host.stop))
             host.observers.append(command.observe)
         stack.callback(asyncio.create_task(_expire(host, inbox, settings.expire)).cancel)
-        await host.drive(Peer(inbox, options, random.Random(), host.clock(), host.sealer))
+        await host.drive(
+            Peer(inbox, options, random.Random(), host.clock(), host.sealer), arrivals.retell
+        )
     return host.result
 
 

@@ -4,18 +4,21 @@ import asyncio
 import random
 import time
 from contextlib import closing
+from dataclasses import replace
+from functools import partial
 
 from batsnode.daemon.destination import Destination
 from batsnode.daemon.events import Hashing
 from batsnode.daemon.host import Host, Observer
 from batsnode.daemon.interfaces import Interface, choose_interface
 from batsnode.errors import UsageError
-from batsnode.protocol.events import Finished
+from batsnode.protocol.events import Event, Finished
 from batsnode.protocol.limits import MAX_PACKET_SIZE
 from batsnode.protocol.options import default_batch_size, largest_packet
 from batsnode.protocol.source import Source
 from batsnode.settings import SourceSettings
 from batsnode.storage import DiskContent, open_content
+from batsnode.storage.selection import Selection
 
 _HASHING_EVENT_SECONDS = 0.1
 
@@ -40,9 +43,16 @@ async def run_source(
                     host.notices.warn("skipped", warning, every=0)
                 options = settings.options(issued_ms=time.time_ns() // 1_000_000)
                 await host.drive(
-                    Source(content, options, random.Random(), host.clock(), host.sealer)
+                    Source(content, options, random.Random(), host.clock(), host.sealer),
+                    partial(_add_skipped, content.selection),
                 )
     return host.result
+
+
+def _add_skipped(selection: Selection, event: Event) -> list[Event]:
+    if isinstance(event, Finished):
+        event = replace(event, skipped=selection.skipped, skipped_count=selection.skipped_count)
+    return [event]
 
 
 def fitting_packet_size(settings: SourceSettings, interface: Interface, batch_size: int) -> int:
@@ -61,7 +71,9 @@ async def _hash(
     host: Host, settings: SourceSettings, packet_size: int, batch_size: int
 ) -> DiskContent | None:
     loop = asyncio.get_running_loop()
-    name, reported_at = settings.file.name or str(settings.file), host.clock()
+    first, *others = settings.paths
+    name = f"{len(others) + 1:,} paths" if others else settings.as_ or first.name or str(first)
+    reported_at = host.clock()
 
     def report(event: Hashing) -> None:
         if not host.stop.is_set():
@@ -77,10 +89,19 @@ async def _hash(
             event = Hashing(time=now, file=name, hashed=hashed, size=size)
             loop.call_soon_threadsafe(report, event)
 
-    try:
-        return await loop.run_in_executor(
-            host.worker, open_content, settings.file, packet_size, batch_size, on_progress
+    def read() -> DiskContent:
+        return open_content(
+            settings.paths,
+            packet_size,
+            batch_size,
+            on_progress,
+            name=settings.as_,
+            exclude=settings.exclude,
+            preserve=settings.preserve,
         )
+
+    try:
+        return await loop.run_in_executor(host.worker, read)
     except _Abandoned:
         return None
     except asyncio.CancelledError:

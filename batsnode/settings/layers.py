@@ -1,12 +1,14 @@
 """Settings from their three origins: a flag beats `BATSNODE_*`, which beats the YAML file."""
 
+import json
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from batsnode.errors import UsageError
-from batsnode.settings.nodes import NodeSettings, PeerSettings, SourceSettings, describe
-from batsnode.settings.values import Parser, parse_path, suggest
+from batsnode.settings.nodes import NodeSettings, PeerSettings, SourceSettings, describe, key
+from batsnode.settings.values import LIST_PARSERS, Parser, parse_path, parse_paths, suggest
 
 if TYPE_CHECKING:
     from batsnode.settings.yaml_file import Entry
@@ -27,7 +29,7 @@ class Given(NamedTuple):
 
 
 def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    return "--" + key(name).replace("_", "-")
 
 
 def load(
@@ -36,7 +38,9 @@ def load(
     """The settings that apply. `flags` holds those given on the command line, by name."""
     values = {name: given.value for name, given in gather(kind, flags, environ, config).items()}
     if kind is SourceSettings and "file" not in values:
-        raise UsageError("nothing to send: name a file or directory with --file PATH")
+        raise UsageError(
+            "nothing to send: name files or directories, as arguments or with --file PATH"
+        )
     return kind(**values)
 
 
@@ -85,21 +89,24 @@ def from_yaml(kind: type[NodeSettings], top: "Entry") -> dict[str, Given]:
 
 
 def _filled_in(mapping: "Entry", known: list[str]) -> dict[str, "Entry"]:
-    entries = mapping.fields(known)
+    names = {key(name): name for name in known}
+    entries = {names[written]: entry for written, entry in mapping.fields(names).items()}
     # A bare 'key_file:' is more likely a slip than a wish for the default.
-    for key, entry in mapping.pairs().items():
-        if entry.is_blank and key.lower() not in ROLES:
+    for written, entry in mapping.pairs().items():
+        if entry.is_blank and written.lower() not in ROLES:
             raise entry.error("has no value; give one, or remove the line")
     return entries
 
 
 def _from_entry(name: str, entry: "Entry") -> Given:
     parser = _ALL[name].parser
+    if parser is parse_paths:
+        return _parse(parser, [item.path() for item in entry.items()], entry.where)
     return Given(entry.path() if parser is parse_path else entry.parse(parser), entry.where)
 
 
 def _from_environment(environ: Mapping[str, str]) -> dict[str, Given]:
-    names = {PREFIX + name.upper(): name for name in _ALL}
+    names = {PREFIX + key(name).upper(): name for name in _ALL}
     given = {}
     for variable, text in environ.items():
         if not variable.startswith(PREFIX) or variable in _OTHER_VARIABLES or not text:
@@ -109,8 +116,18 @@ def _from_environment(environ: Mapping[str, str]) -> dict[str, Given]:
             cure = suggest(variable.removeprefix(PREFIX), known)
             cure = cure.replace("mean ", "mean " + PREFIX) if cure.endswith("?") else "unset it"
             raise UsageError(f"unknown setting {variable} in the environment; {cure}")
-        given[names[variable]] = _parse(_ALL[names[variable]].parser, text, variable)
+        parser = _ALL[names[variable]].parser
+        value = _list_or_text(text) if parser in LIST_PARSERS else text
+        given[names[variable]] = _parse(parser, value, variable)
     return given
+
+
+def _list_or_text(text: str) -> list[str] | str:
+    """Any separator could be part of a path, so several values are written as a JSON list."""
+    with suppress(ValueError, RecursionError):
+        if isinstance(items := json.loads(text), list) and all(isinstance(i, str) for i in items):
+            return items
+    return text
 
 
 def _parse(parser: Parser[Any], text: object, origin: str) -> Given:

@@ -5,6 +5,7 @@ all derive from these two classes.
 """
 
 import os
+from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, get_args
@@ -188,8 +189,22 @@ class PeerSettings(NodeSettings):
     ] = False
     replace: Annotated[
         bool,
-        Setting(values.parse_switch, TRANSFER, "", "Replace a different file of the same name."),
+        Setting(
+            values.parse_switch,
+            TRANSFER,
+            "",
+            "Replace a file of the same name; the old one moves to .batsnode-replaced.",
+        ),
     ] = False
+    only: Annotated[
+        tuple[str, ...],
+        Setting(
+            values.parse_name_patterns,
+            TRANSFER,
+            "PATTERN",
+            "Take only names that match, like '*.jpg'. May be repeated. Default: all.",
+        ),
+    ] = ()
     on_delivery: Annotated[
         tuple[str, ...] | None,
         Setting(
@@ -228,6 +243,7 @@ class PeerSettings(NodeSettings):
             once=self.once,
             offer=self.offer,
             wait=self.timeout,
+            only=self.only,
         )
 
 
@@ -236,8 +252,41 @@ class SourceSettings(NodeSettings):
     """A source's settings. The manual's settings reference explains each."""
 
     file: Annotated[
-        Path, Setting(values.parse_path, TRANSFER, "PATH", "The file or directory to send.")
+        Path | Sequence[Path],
+        Setting(
+            values.parse_paths,
+            TRANSFER,
+            "PATH",
+            "A file or directory to send. May be repeated. Default: the arguments.",
+        ),
     ]
+    as_: Annotated[
+        str | None,
+        Setting(
+            values.parse_file_name,
+            TRANSFER,
+            "NAME",
+            "The name under which one path arrives. Default: its own.",
+        ),
+    ] = None
+    exclude: Annotated[
+        tuple[str, ...],
+        Setting(
+            values.parse_patterns,
+            TRANSFER,
+            "PATTERN",
+            "Leave out what matches, like '*.tmp' or .git. May be repeated.",
+        ),
+    ] = ()
+    preserve: Annotated[
+        bool,
+        Setting(
+            values.parse_switch,
+            TRANSFER,
+            "",
+            "Keep permission bits, and links that stay inside their directory.",
+        ),
+    ] = False
     rate: Annotated[
         float, Setting(values.parse_rate, TRANSFER, "BIT/S", "What the whole group may send.")
     ] = SourceOptions.rate
@@ -300,6 +349,18 @@ class SourceSettings(NodeSettings):
         float, Setting(values.parse_probability, PLANNING, "P", "Planned loss between peers.")
     ] = SourceOptions.peer_loss
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.as_ is not None and len(self.paths) > 1:
+            raise UsageError(
+                f"--as names one path, and {len(self.paths):,} are given; leave it out, or send one"
+            )
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """`file`, always as a tuple."""
+        return (self.file,) if isinstance(self.file, Path) else tuple(self.file)
+
     def options(self, issued_ms: int = 0) -> SourceOptions:
         """What the protocol core is told."""
         return SourceOptions(
@@ -318,6 +379,11 @@ class SourceSettings(NodeSettings):
             uplink=not self.no_uplink,
             issued_ms=issued_ms,
         )
+
+
+def key(name: str) -> str:
+    """A setting's name outside Python, where `as` needs no underscore."""
+    return name.removesuffix("_")
 
 
 def describe(kind: type[NodeSettings]) -> dict[str, Setting]:

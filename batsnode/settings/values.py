@@ -6,6 +6,7 @@ caller puts the setting's name and origin in front of the message.
 
 import difflib
 import ipaddress
+import json
 import math
 import os
 import re
@@ -15,7 +16,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from batsnode.errors import UsageError
+from batsnode.errors import StorageError, UsageError
+from batsnode.storage.limits import MAX_PATHS
+from batsnode.storage.names import check_delivered_name
 
 T = TypeVar("T")
 Parser = Callable[[object], T]
@@ -236,8 +239,64 @@ def parse_path(value: object) -> Path:
         raise UsageError(f"needs a path, not {value!r}")
     if "\0" in text:
         raise UsageError(f"{text!r} has a NUL character, which no path can hold")
+    if isinstance(value, Path):
+        return value
     at_home = isinstance(value, str) and text.split("/")[0] == "~"
     return Path(text).expanduser() if at_home else Path(text)
+
+
+def parse_paths(value: object) -> Path | tuple[Path, ...]:
+    """One path, or a list of them. A list of one is that path."""
+    given = value if isinstance(value, list | tuple) else [value]
+    if len(given) > MAX_PATHS:
+        raise UsageError(
+            f"{len(given):,} paths are more than the limit of {MAX_PATHS:,}; send their directory"
+        )
+    if not given:
+        raise UsageError("needs at least one path")
+    if given.count("-") > 1:
+        raise UsageError("'-' is given twice, but standard input can be read only once")
+    paths = tuple(map(parse_path, given))
+    return paths if len(paths) > 1 else paths[0]
+
+
+def parse_file_name(value: object) -> str:
+    """The name of one entry of a directory."""
+    name = _as_utf8(value)
+    if "/" in name:
+        raise UsageError(f"{name!r} has a slash; give a name, not a path")
+    try:
+        check_delivered_name(name.encode(errors="surrogateescape"))
+    except StorageError as error:
+        raise UsageError(str(error)) from None
+    return name
+
+
+def parse_patterns(value: object) -> tuple[str, ...]:
+    """One shell pattern, or a list of them."""
+    return tuple(map(_as_utf8, value if isinstance(value, list | tuple) else [value]))
+
+
+def parse_name_patterns(value: object) -> tuple[str, ...]:
+    """Patterns for the names under which things arrive. `album/` is `album`."""
+    patterns = tuple(pattern.rstrip("/") or "/" for pattern in parse_patterns(value))
+    if wrong := next((pattern for pattern in patterns if "/" in pattern), None):
+        raise UsageError(f"{wrong!r} can match no name, since it has a slash; take that out")
+    return patterns
+
+
+LIST_PARSERS = (parse_paths, parse_patterns, parse_name_patterns)
+"""Their flags may be repeated, and their variables may hold a JSON list."""
+
+
+def _as_utf8(value: object) -> str:
+    """The same text under any locale. Under C, Python spells the bytes of an é as two escapes."""
+    if not isinstance(value, str) or not value:
+        raise UsageError(f"needs text that is not empty, not {value!r}")
+    try:
+        return value.encode(errors="surrogateescape").decode(errors="surrogateescape")
+    except UnicodeError:
+        raise UsageError(f"{value!r} is not valid text") from None
 
 
 def parse_command(value: object) -> tuple[str, ...]:
@@ -305,6 +364,8 @@ def spell(parser: Parser[Any], value: Any) -> str:
         return f"{value / seconds:.12g}{unit}"
     if parser is parse_losses:
         return ",".join(f"{loss:.12g}" for loss in value)
+    if parser in LIST_PARSERS and isinstance(value, tuple):
+        return json.dumps([str(each) for each in value], ensure_ascii=False)
     if parser is parse_command:
         return shlex.join(value)
     if parser is parse_address:

@@ -1,24 +1,33 @@
-"""Which name a transfer gets in the output directory, and what becomes of what stood there."""
+"""One transfer and the output directory: whether it is there already, and putting it there."""
 
-import fcntl
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from batsnode.errors import StorageError
 from batsnode.protocol.format.manifest import Manifest
 from batsnode.storage import system
-from batsnode.storage.copies import Copy, find_copy, is_same_kind, match_copy
-from batsnode.storage.ledger import load_ledger, read_stamp, save_ledger, stamp
-from batsnode.storage.limits import MAX_ALTERNATIVE_NAMES
-from batsnode.storage.names import candidates, shown
-from batsnode.storage.staging import Staged, apply_attributes
-from batsnode.storage.system import READ, opened, status_of
+from batsnode.storage.admission import Admission
+from batsnode.storage.copies import Copy, likely_names, match_copy
+from batsnode.storage.items import Arrival, bundle_items, whole_item
+from batsnode.storage.locks import locked
+from batsnode.storage.naming import Naming
+from batsnode.storage.receipts import Receipts
+from batsnode.storage.spelling import Spelling
+from batsnode.storage.staging import Staged
+from batsnode.storage.system import OUTPUT, opened
+from batsnode.storage.tree import BUNDLE, ROOT
 
-OUTPUT = os.O_RDONLY | os.O_DIRECTORY
-"""The user named the output directory, so it may be a link."""
+
+@dataclass(frozen=True)
+class Delivery:
+    path: Path
+    """Of the one file or directory. For several, the output directory."""
+    arrivals: list[Arrival]
+    copy: Copy | None
+    """None if `--only` has left some of it out."""
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -27,92 +36,92 @@ class Destination:
     manifest: Manifest
     issued_ms: int
     replace: bool
+    admission: Admission
+    receipts: Receipts | None
 
-    def find(self, output: int) -> Copy | None:
-        """The transfer, if it is here already. Refuses one that is older than what is."""
-        name = self.manifest.name
-        if not self._would_replace(output):
-            return find_copy(self.directory, output, self.manifest)
-        copy = match_copy(self.directory, output, name, self.manifest)
-        if self._is_outdated(output):
-            if copy is None:
-                raise StorageError(
-                    "a version that was sent later is here: check the source's clock, "
-                    f"or remove {shown(name)} at the peer"
-                )
-        elif copy is not None:
-            self._renew(output)
-        return copy
+    def find(self, output: int) -> Delivery | None:
+        """The transfer, if it is here already."""
+        if self.receipts and self.manifest.is_directory:
+            copy = self.receipts.find(self.manifest, output)
+            if copy and (delivery := self._adopt(copy, output)):
+                return delivery
+        return self._find_under(self.manifest.name, output)
 
-    def place(self, staged: Staged, hashes: dict[int, bytes]) -> Copy:
+    def find_respelt(self, output: int, scratch: int) -> Delivery | None:
+        """The same, on a disk that cannot hold its name."""
+        name = Spelling(scratch).fit(self.manifest.name)
+        return None if name == self.manifest.name else self._find_under(name, output)
+
+    def place(self, staged: Staged, hashes: dict[int, bytes]) -> Delivery:
         with opened(self.directory, OUTPUT) as output:
-            with _locked(output):
-                name = self._take_own_name(staged, output)
-                # Another peer on this directory may have delivered the same meanwhile.
-                if name is None and (copy := find_copy(self.directory, output, self.manifest)):
-                    return copy
-                name = name or self._take_other_name(staged, output)
+            with self._changing(output) as naming:
+                arrivals = naming.place(staged)
             system.sync_folder(output)
-        return Copy(self.directory / os.fsdecode(name), self.manifest, hashes, staged.listing)
+            names = {each.item: os.fsencode(each.path.name) for each in arrivals}
+            path, listing = arrivals[0].path, staged.listing
+            if listing and listing.tree.is_bundle:
+                moved = {item.entry: name for item, name in names.items()}
+                path, listing = (
+                    self.directory,
+                    replace(listing, renamed={**listing.renamed, **moved}),
+                )
+            copy = Copy(path, self.manifest, hashes, listing) if staged.is_whole else None
+            is_plain = staged.is_faithful and not arrivals[0].already_present
+            if self.receipts and copy and listing and not is_plain:
+                self.receipts.save(copy, names.values(), output)
+        return self._delivery(arrivals, copy, staged.warnings + naming.warnings)
 
-    def _take_own_name(self, staged: Staged, output: int) -> bytes | None:
-        name = self.manifest.name
-        if self._would_replace(output):
-            if self._is_outdated(output):
-                return None  # A later version overtook this one on the air.
-            self._record(output)
-            if self.manifest.is_directory:
-                system.replace_folder(staged.name, staged.folder, name, output)
-            else:
-                os.rename(staged.name, name, src_dir_fd=staged.folder, dst_dir_fd=output)
-            return name
-        if self.replace and status_of(name, output) is None:
-            self._record(output)
-        return name if _take(name, staged, output) else None
+    def _find_under(self, name: bytes, output: int) -> Delivery | None:
+        if BUNDLE in self.manifest.features:
+            return None
+        item = whole_item(self.manifest)
+        is_due = self._naming(output).may_replace(item, name)
+        for other in [name] if is_due else likely_names(item, name, output):
+            if copy := match_copy(self.directory / os.fsdecode(other), self.manifest):
+                return self._adopt(copy, output, name)
+        return None
 
-    def _take_other_name(self, staged: Staged, output: int) -> bytes:
-        for name in candidates(self.manifest.name, self.manifest.is_directory):
-            if _take(name, staged, output):
-                return name
-        raise StorageError(f"{MAX_ALTERNATIVE_NAMES:,} other versions are here: remove some")
+    def _adopt(self, copy: Copy, output: int, own_name: bytes | None = None) -> Delivery | None:
+        """None if a part of the copy stands beside a file that it should now replace."""
+        listing = copy.listing
+        if listing and listing.tree.is_bundle:
+            tree = listing.tree
+            arrivals = [
+                Arrival(item, copy.path / os.fsdecode(tree.path(item.entry, listing.renamed)), True)
+                for item in bundle_items(tree, self.admission.choose(tree))
+            ]
+        else:
+            arrivals = [
+                Arrival(
+                    whole_item(self.manifest, listing.tree if listing else None), copy.path, True
+                )
+            ]
+        if self.replace:
+            naming = self._naming(output)
+            standing = {each.item: os.fsencode(each.path.name) for each in arrivals}
+            for item, name in standing.items():
+                if name != (own := own_name or item.name) and naming.may_replace(item, own):
+                    return None
+            with suppress(OSError), self._changing(output) as naming:  # The disk may be read-only.
+                for item, name in standing.items():
+                    if naming.may_replace(item, name):
+                        naming.renew(item, name)
+        return self._delivery(arrivals, copy, [])
 
-    def _would_replace(self, output: int) -> bool:
-        """Only like replaces like: a file never costs the user a directory or a link."""
-        standing = status_of(self.manifest.name, output)
-        return self.replace and standing is not None and is_same_kind(standing, self.manifest)
+    def _delivery(
+        self, arrivals: list[Arrival], copy: Copy | None, warnings: list[str]
+    ) -> Delivery:
+        is_one = arrivals[0].item.entry == ROOT or self.manifest.entries == 1
+        return Delivery(arrivals[0].path if is_one else self.directory, arrivals, copy, warnings)
 
-    def _is_outdated(self, output: int) -> bool:
-        name = self.manifest.name
-        return self.issued_ms < max(load_ledger(output).issued_ms(name), read_stamp(name, output))
+    def _naming(self, output: int) -> Naming:
+        return Naming(self.directory, output, self.issued_ms, self.replace)
 
-    def _renew(self, output: int) -> None:
-        """The standing copy was sent again, which outdates the versions in between."""
-        with suppress(OSError), _locked(output):  # A read-only disk still has the file.
-            if not self._is_outdated(output):
-                self._record(output)
-                with opened(self.manifest.name, READ, output) as descriptor:
-                    stamp(descriptor, self.issued_ms)
-                    apply_attributes(descriptor, self.manifest)
-
-    def _record(self, output: int) -> None:
-        ledger = load_ledger(output)
-        ledger.note(self.manifest.name, self.issued_ms)
-        save_ledger(ledger, output)
-
-
-def _take(name: bytes, staged: Staged, output: int) -> bool:
-    try:
-        system.rename_to_free_name(staged.name, staged.folder, name, output)
-    except FileExistsError:
-        return False
-    return True
-
-
-@contextmanager
-def _locked(output: int) -> Iterator[None]:
-    """Peers that share a directory take turns at naming files and writing the ledger."""
-    fcntl.flock(output, fcntl.LOCK_EX)
-    try:
-        yield
-    finally:
-        fcntl.flock(output, fcntl.LOCK_UN)
+    @contextmanager
+    def _changing(self, output: int) -> Iterator[Naming]:
+        with locked(output):
+            naming = self._naming(output)
+            try:
+                yield naming
+            finally:
+                naming.save()

@@ -2,18 +2,19 @@
 
 import errno
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
 from batsnode.errors import StorageError
 from batsnode.protocol.format.manifest import Manifest
-from batsnode.protocol.limits import MAX_SEGMENTS, MAX_TRANSFER_BYTES
-from batsnode.storage.destination import OUTPUT, Destination
-from batsnode.storage.download import DiskDownload
-from batsnode.storage.limits import MAX_ENTRIES, MAX_INDEX_BYTES
-from batsnode.storage.names import check_delivered_name, shown
+from batsnode.storage import mounts
+from batsnode.storage.admission import Admission
+from batsnode.storage.destination import Delivery, Destination
+from batsnode.storage.download import DiskDownload, Listener
+from batsnode.storage.names import shown
 from batsnode.storage.partial import Partial
-from batsnode.storage.system import describe, explained, opened
-from batsnode.storage.tree import too_large, too_many_entries
+from batsnode.storage.receipts import Receipts
+from batsnode.storage.system import OUTPUT, describe, explained, opened
 from batsnode.storage.workspace import claim_workspace, expire_workspaces, remove_workspaces
 
 _WEEK_SECONDS = 7 * 24 * 3600.0
@@ -22,8 +23,9 @@ _WEEK_SECONDS = 7 * 24 * 3600.0
 class DiskInbox:
     """The `Inbox` port. The directory is made if it is missing.
 
-    With `replace`, a different file of the same name gives way, unless it was sent later.
-    Otherwise it is kept, and the new one gets a numbered name.
+    With `replace`, a different file of the same name is moved aside, unless it was sent later.
+    Otherwise it stays, and the new one gets a numbered name. `cache` is a folder for receipts, and
+    `on_delivery` hears the details of each delivery, in the caller's thread.
     """
 
     def __init__(
@@ -33,11 +35,17 @@ class DiskInbox:
         replace: bool = False,
         expire_seconds: float = _WEEK_SECONDS,
         max_size: int | None = None,
+        only: tuple[str, ...] = (),
+        is_open_network: bool = False,
+        cache: Path | None = None,
+        on_delivery: Listener = lambda manifest, delivery: None,
     ) -> None:
         self._directory = Path(output_dir).absolute()
         self._replace = replace
         self._expire_seconds = expire_seconds
-        self._max_size = max_size
+        self._admission = Admission(self._directory, max_size, only, is_open_network)
+        self._receipts = Receipts(cache, self._directory) if cache else None
+        self._on_delivery = on_delivery
 
     def check(self) -> str | None:
         """Why the directory cannot take files, or None if it can."""
@@ -50,6 +58,10 @@ class DiskInbox:
                 raise OSError(errno.EACCES, "")
             if disk.f_blocks and not disk.f_bavail:
                 raise OSError(errno.ENOSPC, "")
+            with opened(self._directory, OUTPUT) as output:
+                mounts.mount_of(output).check_locks()
+        except StorageError as error:
+            return str(error)
         except OSError as error:
             return describe(error, f"checking the output directory {shown(self._directory)}")
         return None
@@ -63,23 +75,19 @@ class DiskInbox:
             return 0  # `check` and `open` report a directory that cannot be used.
 
     def open(self, manifest: Manifest, issued_ms: int) -> DiskDownload:
-        self._check_acceptable(manifest)
-        self.expire()
-        destination = Destination(self._directory, manifest, issued_ms, self._replace)
+        destination = Destination(
+            self._directory, manifest, issued_ms, self._replace, self._admission, self._receipts
+        )
         with explained("preparing the output directory"):
             self._make_directory()
+            self._admission.check(manifest)
+            self.expire()
             with opened(self._directory, OUTPUT) as output:
-                if copy := destination.find(output):
+                mounts.mount_of(output).check_locks()
+                state = destination.find(output) or _start(destination, output)
+                if isinstance(state, Delivery):
                     remove_workspaces(output, manifest.digest)
-                    return DiskDownload(destination, copy)
-                partial = Partial(manifest, claim_workspace(output, manifest.digest))
-            try:
-                partial.load()
-                partial.check_room()
-            except BaseException:
-                partial.close()
-                raise
-        return DiskDownload(destination, partial)
+        return DiskDownload(destination, state, self._on_delivery)
 
     def _make_directory(self) -> None:
         try:
@@ -87,16 +95,15 @@ class DiskInbox:
         except FileExistsError:
             raise OSError(errno.ENOTDIR, os.strerror(errno.ENOTDIR)) from None
 
-    def _check_acceptable(self, manifest: Manifest) -> None:
-        check_delivered_name(manifest.name)
-        if manifest.size > MAX_TRANSFER_BYTES or manifest.layout.segments > MAX_SEGMENTS:
-            raise too_large()
-        if self._max_size is not None and manifest.size > self._max_size:
-            raise StorageError(
-                f"too large: {manifest.size:,} bytes, and this peer's limit is "
-                f"{self._max_size:,}; raise its --max-size"
-            )
-        if manifest.entries > MAX_ENTRIES:
-            raise too_many_entries()
-        if manifest.index_size > min(manifest.size, MAX_INDEX_BYTES):
-            raise StorageError("the directory's index is larger than its limit")
+
+def _start(destination: Destination, output: int) -> Partial | Delivery:
+    workspace = claim_workspace(output, destination.manifest.digest)
+    partial = Partial(destination.manifest, workspace)
+    with ExitStack() as unless_started:
+        unless_started.callback(partial.close)
+        if delivery := destination.find_respelt(output, workspace.descriptor):
+            return delivery
+        partial.load()
+        partial.check_room()
+        unless_started.pop_all()
+    return partial

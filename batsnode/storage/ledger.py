@@ -2,7 +2,7 @@
 
 Every delivered file carries the time in an extended attribute, which leaves the output directory
 clean. But some file systems have none and editors drop them, so a peer that replaces files also
-keeps a ledger.
+keeps a ledger. That lists the contents too, which tells a delivered version from an edited one.
 """
 
 import os
@@ -50,13 +50,19 @@ class Ledger:
 
     def note(self, name: bytes, issued_ms: int) -> None:
         self.rows[_key(name)] = issued_ms
-        if len(self.rows) > MAX_LEDGER_NAMES:
-            oldest = min(self.rows, key=self.rows.__getitem__)
-            self.forgotten_ms = max(self.forgotten_ms, self.rows.pop(oldest))
+
+    def note_contents(self, name: bytes, fingerprint: bytes, issued_ms: int) -> None:
+        self.note(name + b"/" + fingerprint, issued_ms)  # No name holds a slash.
+
+    def has_contents(self, name: bytes, fingerprint: bytes) -> bool:
+        return _key(name + b"/" + fingerprint) in self.rows
 
     def encode(self) -> bytes:
-        rows = (_ROW.pack(*row) for row in self.rows.items())
-        body = _HEADER.pack(_MAGIC, self.forgotten_ms) + b"".join(rows)
+        rows, forgotten_ms = list(self.rows.items()), self.forgotten_ms
+        if (excess := len(rows) - MAX_LEDGER_NAMES) > 0:
+            rows.sort(key=lambda row: row[1])
+            rows, forgotten_ms = rows[excess:], max(forgotten_ms, rows[excess - 1][1])
+        body = _HEADER.pack(_MAGIC, forgotten_ms) + b"".join(_ROW.pack(*row) for row in rows)
         return body + _checksum(body)
 
     @classmethod

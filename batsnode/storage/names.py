@@ -10,6 +10,8 @@ from batsnode.storage.limits import MAX_ALTERNATIVE_NAMES
 
 LEDGER = b".batsnode-ledger"
 LEDGER_DRAFT = LEDGER + b".new"
+REPLACED = b".batsnode-replaced"
+LOCK = b".batsnode-lock"
 
 _WORKSPACE = re.compile(rb"\.batsnode-[0-9a-f]{32}-\d+")
 _EXTENSION = re.compile(rb"(?<=.)(\.tar)?\.[A-Za-z0-9]{1,8}\Z", re.DOTALL)
@@ -35,18 +37,28 @@ def check_delivered_name(name: bytes) -> None:
     check_component(name)
     # FAT and exFAT ignore case and trailing dots.
     folded = name.lower().rstrip(b". ")
-    if is_workspace(folded) or folded in (LEDGER, LEDGER_DRAFT):
+    if is_workspace(folded) or folded in (LEDGER, LEDGER_DRAFT, REPLACED, LOCK):
         raise StorageError(f"the name is reserved for a peer's own state: rename {shown(name)}")
+
+
+def bundle_name(first: bytes, count: int) -> bytes:
+    """What a transfer of several paths is called in messages and logs."""
+    ending = b" and %d more" % (count - 1) if count > 1 else b""
+    return shorten(first, MAX_FILE_NAME_BYTES - len(ending)) + ending
+
+
+def split_extension(name: bytes) -> tuple[bytes, bytes]:
+    extension = _EXTENSION.search(name)
+    return (name[: extension.start()], extension[0]) if extension else (name, b"")
 
 
 def candidates(name: bytes, is_directory: bool) -> Iterator[bytes]:
     """`pic.jpg`, then `pic.1.jpg`, `pic.2.jpg` and so on, shortened where they must be."""
     yield name
-    extension = None if is_directory else _EXTENSION.search(name)
-    split = extension.start() if extension else len(name)
+    stem, extension = (name, b"") if is_directory else split_extension(name)
     for number in range(1, MAX_ALTERNATIVE_NAMES + 1):
-        ending = b".%d%b" % (number, name[split:])
-        yield _shorten(name[:split], MAX_FILE_NAME_BYTES - len(ending)) + ending
+        ending = b".%d%b" % (number, extension)
+        yield shorten(stem, MAX_FILE_NAME_BYTES - len(ending)) + ending
 
 
 def shown(name: bytes | os.PathLike[str]) -> str:
@@ -54,7 +66,7 @@ def shown(name: bytes | os.PathLike[str]) -> str:
     return repr(os.fsencode(name).decode(errors="backslashreplace"))
 
 
-def _shorten(stem: bytes, room: int) -> bytes:
+def shorten(stem: bytes, room: int) -> bytes:
     if len(stem) <= room:
         return stem
     # Step back to the start of a UTF-8 character.

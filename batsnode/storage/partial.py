@@ -1,6 +1,5 @@
 """What has arrived of a transfer: its stored segments, their hashes, and the others' journals."""
 
-import errno
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,6 +10,7 @@ from batsnode.protocol.format.manifest import HASH_BYTES, Manifest, hash_root
 from batsnode.protocol.ports import Bytes
 from batsnode.storage import system
 from batsnode.storage.journal import append_journal, journal_header, read_journal
+from batsnode.storage.mounts import check_size_fits
 from batsnode.storage.streams import ChangedError, FileStream, hash_stored, read_checked
 from batsnode.storage.system import DISK_FULL, READ, UPDATE, explained, opened, write_at
 from batsnode.storage.workspace import Workspace
@@ -54,7 +54,7 @@ class Partial:
             if (digest := rows[_row(segment) : _row(segment + 1)]) not in (b"", _NO_HASH):
                 self.hashes[segment] = digest
         with opened(DATA, UPDATE, self._folder) as data:
-            _check_size_fits(data, self._layout.size)
+            check_size_fits(data, self._layout.size)
             self._drop_damaged(data)
         for segment in self.hashes:
             self._drop_journal(segment)
@@ -129,6 +129,15 @@ class Partial:
     def read(self, segment: int) -> Bytes:
         with opened(DATA, READ, self._folder) as data:
             return read_checked(FileStream(data), self._layout, segment, self.hashes[segment])
+
+    def has_head(self, length: int) -> bool:
+        """Whether the first `length` bytes are stored."""
+        for segment in range(self._layout.segments):
+            if self._layout.span(segment)[0] >= length:
+                break
+            if segment not in self.hashes:
+                return False
+        return True
 
     def verify(self) -> None:
         """Check that the data file is the manifest's stream. What is not right is dropped."""
@@ -223,11 +232,3 @@ def _row(segment: int) -> int:
 
 def _journal_name(segment: int) -> bytes:
     return b"%d.journal" % segment
-
-
-def _check_size_fits(descriptor: int, size: int) -> None:
-    """A seek fails beyond the file system's largest file, such as FAT's 4 GB."""
-    try:
-        os.lseek(descriptor, size, os.SEEK_SET)
-    except OSError:
-        raise OSError(errno.EFBIG, os.strerror(errno.EFBIG)) from None

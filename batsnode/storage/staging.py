@@ -1,104 +1,116 @@
-"""Making a verified stream into the file or directory it stands for, synced but not yet named."""
+"""Making a verified stream into the files and directories it stands for, synced but not named."""
 
 import os
-import shutil
-import time
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from batsnode.errors import StorageError
 from batsnode.protocol.format.manifest import Manifest
 from batsnode.storage import system
+from batsnode.storage.admission import Admission
 from batsnode.storage.index import decode_index
+from batsnode.storage.items import Item, bundle_items, whole_item
 from batsnode.storage.ledger import stamp
-from batsnode.storage.names import shown
 from batsnode.storage.partial import DATA
-from batsnode.storage.streams import CHUNK_BYTES, FileStream
-from batsnode.storage.system import CREATE, FOLDER, READ, explained, opened
-from batsnode.storage.tree import Kind, Tree
+from batsnode.storage.spelling import Spelling
+from batsnode.storage.streams import FileStream, Listing
+from batsnode.storage.system import FOLDER, READ, opened
+from batsnode.storage.tree import Kind
+from batsnode.storage.unpacking import Unpacker, readable, set_time
 
-_TREE = b"tree"
+TREE = b"tree"
 
 _SYNCED_SINGLY = 100
 """With more entries, one sync of the whole file system is quicker than one for each."""
 
 
 @dataclass(frozen=True)
-class Staged:
-    folder: int
+class StagedItem:
+    item: Item
+    path: bytes
+    """Within the workspace."""
     name: bytes
-    listing: tuple[Tree, bytes] | None
-    """A directory's tree and index."""
+    """The item's name, as this disk can hold it."""
 
 
-def stage(manifest: Manifest, issued_ms: int, workspace: int) -> Staged:
-    with opened(DATA, READ, workspace) as data:
-        if manifest.is_directory:
-            return _stage_directory(manifest, issued_ms, workspace, FileStream(data))
-        apply_attributes(data, manifest)
-        stamp(data, issued_ms)
-        os.fsync(data)
-        return Staged(workspace, DATA, None)
+@dataclass(frozen=True)
+class Staged:
+    workspace: int
+    items: list[StagedItem]
+    listing: Listing | None = None
+    is_whole: bool = True
+    """`--only` has left nothing out."""
+    is_faithful: bool = True
+    """It can be recognised later from what is on the disk alone."""
+    warnings: list[str] = field(default_factory=list)
 
 
-def apply_attributes(descriptor: int, manifest: Manifest) -> None:
-    if not manifest.is_directory:
-        mode = os.fstat(descriptor).st_mode & 0o666
-        with suppress(PermissionError):  # FAT has no modes.
-            os.fchmod(descriptor, mode | (mode & 0o444) >> 2 if manifest.executable else mode)
-    _set_time(descriptor, manifest.modified_ns)
-
-
-def _stage_directory(
-    manifest: Manifest, issued_ms: int, workspace: int, stream: FileStream
-) -> Staged:
+def read_listing(manifest: Manifest, workspace: int) -> Listing:
     index = bytearray(manifest.index_size)
-    stream.read_into(memoryview(index), 0)
-    tree = decode_index(index, manifest.entries)
-    if len(index) + tree.contents_size != manifest.size:
+    with opened(DATA, READ, workspace) as data:
+        FileStream(data).read_into(memoryview(index), 0)
+    listing = Listing(decode_index(index, manifest.entries, manifest.features), bytes(index))
+    if listing.size != manifest.size:
         raise StorageError("the directory's index does not match its size")
-    # The tree starts empty and gets no links, so no path in it can lead elsewhere.
-    shutil.rmtree(os.fsdecode(_TREE), ignore_errors=True, dir_fd=workspace)
-    os.mkdir(_TREE, dir_fd=workspace)
+    return listing
+
+
+def stage(manifest: Manifest, issued_ms: int, workspace: int, admission: Admission) -> Staged:
+    if not manifest.is_directory:
+        item = whole_item(manifest)
+        with opened(DATA, READ, workspace) as data:
+            apply_attributes(data, item)
+            stamp(data, issued_ms)
+            os.fsync(data)
+        return Staged(workspace, [StagedItem(item, DATA, Spelling(workspace).fit(item.name))])
+    system.remove(TREE, workspace)
     try:
-        with opened(_TREE, FOLDER, workspace) as root:
-            _unpack(tree, stream, len(index), root)
-            apply_attributes(root, manifest)
-            stamp(root, issued_ms)
-            (system.sync_folder if len(tree) <= _SYNCED_SINGLY else system.sync_file_system)(root)
+        return _stage_tree(manifest, issued_ms, workspace, admission)
     except (OSError, StorageError):
-        shutil.rmtree(os.fsdecode(_TREE), ignore_errors=True, dir_fd=workspace)
+        system.remove(TREE, workspace)
         raise
-    return Staged(workspace, _TREE, (tree, bytes(index)))
 
 
-def _unpack(tree: Tree, stream: FileStream, contents_start: int, root: int) -> None:
-    sync = len(tree) <= _SYNCED_SINGLY
-    buffer = memoryview(bytearray(CHUNK_BYTES))
-    for entry, kind in enumerate(tree.kinds):
-        path = tree.path(entry)
-        with explained(f"creating {shown(path)}"):
-            if kind == Kind.FOLDER:
-                os.mkdir(path, dir_fd=root)
-                continue
-            with opened(path, CREATE, root, 0o777 if kind == Kind.EXECUTABLE else 0o666) as file:
-                size = tree.size(entry)
-                for offset in range(0, size, CHUNK_BYTES):
-                    chunk = buffer[: size - offset]
-                    stream.read_into(chunk, contents_start + tree.start(entry) + offset)
-                    system.write_at(file, chunk, offset)
-                _set_time(file, tree.modified_ns[entry])
-                if sync:
-                    os.fsync(file)
-    # Last, because making an entry changes its folder's time.
-    for entry, kind in enumerate(tree.kinds):
-        if kind == Kind.FOLDER:
-            with opened(tree.path(entry), FOLDER, root) as folder:
-                _set_time(folder, tree.modified_ns[entry])
-                if sync:
-                    system.sync_folder(folder)
+def apply_attributes(descriptor: int, item: Item) -> None:
+    if item.mode is not None:
+        system.set_mode(descriptor, readable(item.mode, item.kind))
+    elif not item.is_folder:
+        mode = os.fstat(descriptor).st_mode & 0o666
+        system.set_mode(
+            descriptor, mode | (mode & 0o444) >> 2 if item.kind == Kind.EXECUTABLE else mode
+        )
+    set_time(descriptor, item.modified_ns)
 
 
-def _set_time(descriptor: int, modified_ns: int) -> None:
-    with suppress(PermissionError, OverflowError):
-        os.utime(descriptor, ns=(time.time_ns(), modified_ns))
+def _stage_tree(manifest: Manifest, issued_ms: int, workspace: int, admission: Admission) -> Staged:
+    listing, spelling = read_listing(manifest, workspace), Spelling(workspace)
+    tree = listing.tree
+    tops = admission.choose(tree) if tree.is_bundle else {}
+    entries = [entry for part in tops.values() for entry in part] or range(len(tree))
+    sync_singly = len(entries) <= _SYNCED_SINGLY
+    os.mkdir(TREE, dir_fd=workspace)
+    with opened(DATA, READ, workspace) as data, opened(TREE, FOLDER, workspace) as root:
+        unpacker = Unpacker(listing, FileStream(data), root, spelling, issued_ms, sync_singly)
+        unpacker.unpack(entries)
+        if tree.is_bundle:
+            names = {top: tree.path(top, unpacker.renamed) for top in tops}
+            items = [
+                StagedItem(item, TREE + b"/" + names[item.entry], names[item.entry])
+                for item in bundle_items(tree, tops)
+            ]
+        else:
+            item = whole_item(manifest, tree)
+            items = [StagedItem(item, TREE, spelling.fit(item.name))]
+            stamp(root, issued_ms)
+            # It has yet to move, for which it must be writable.
+            apply_attributes(
+                root, item if item.mode is None else replace(item, mode=item.mode | 0o200)
+            )
+        (system.sync_folder if sync_singly else system.sync_file_system)(root)
+    return Staged(
+        workspace,
+        items,
+        replace(listing, renamed=unpacker.renamed),
+        is_whole=len(entries) == len(tree),
+        is_faithful=unpacker.is_faithful and not manifest.features,
+        warnings=unpacker.warnings(),
+    )

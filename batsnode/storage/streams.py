@@ -2,15 +2,16 @@
 
 import os
 from bisect import bisect_right
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from blake3 import blake3
 
 from batsnode.errors import StorageError
 from batsnode.protocol.format.manifest import Layout, hash_segment
-from batsnode.storage.system import READ, opened_beneath
+from batsnode.storage.system import READ, opened, opened_beneath
 from batsnode.storage.tree import Tree
 
 CHUNK_BYTES = 1 << 19
@@ -44,29 +45,59 @@ class FileStream:
 
 
 @dataclass(frozen=True)
-class TreeStream:
-    root: int
+class Listing:
+    """A tree, its index, and where its entries stand on this machine."""
+
     tree: Tree
     index: bytes
+    renamed: Mapping[int, bytes] = field(default_factory=dict)
+    """At a peer: the entries that stand under another name."""
+    origins: Mapping[bytes, bytes] = field(default_factory=dict)
+    """At the source of a bundle: the path that the user gave for each name at the top."""
 
     @property
     def size(self) -> int:
         return len(self.index) + self.tree.contents_size
 
+
+@dataclass(frozen=True)
+class TreeStream:
+    root: int
+    listing: Listing
+
     def read_into(self, buffer: memoryview, offset: int) -> None:
-        head = self.index[offset : offset + len(buffer)]
+        tree, index = self.listing.tree, self.listing.index
+        head = index[offset : offset + len(buffer)]
         buffer[: len(head)] = head
-        buffer, position = buffer[len(head) :], offset + len(head) - len(self.index)
+        buffer, position = buffer[len(head) :], offset + len(head) - len(index)
         while buffer:
-            entry = bisect_right(self.tree.ends, position)
-            count = min(len(buffer), self.tree.ends[entry] - position)
-            path = self.tree.path(entry)
+            entry = bisect_right(tree.ends, position)
+            count = min(len(buffer), tree.ends[entry] - position)
             try:
-                with opened_beneath(path, READ, self.root) as file:
-                    FileStream(file).read_into(buffer[:count], position - self.tree.start(entry))
+                with self.opened(entry, READ) as file:
+                    FileStream(file).read_into(buffer[:count], position - tree.start(entry))
             except (ChangedError, FileNotFoundError, NotADirectoryError):
-                raise ChangedError(path) from None
+                raise ChangedError(tree.path(entry)) from None
             buffer, position = buffer[count:], position + count
+
+    @contextmanager
+    def opened(self, entry: int, flags: int) -> Iterator[int]:
+        """Follows no link, but for those in a path that the user gave."""
+        listing = self.listing
+        path = listing.tree.path(entry, listing.renamed)
+        top, _, rest = path.partition(b"/")
+        if (origin := listing.origins.get(top)) is None:
+            with opened_beneath(path, flags, self.root) as file:
+                yield file
+        elif not rest:
+            with opened(origin, flags & ~os.O_NOFOLLOW, self.root) as file:
+                yield file
+        else:
+            with (
+                opened(origin, os.O_PATH, self.root) as folder,
+                opened_beneath(rest, flags, folder) as file,
+            ):
+                yield file
 
 
 def read_checked(stream: Stream, layout: Layout, segment: int, digest: bytes) -> bytearray:

@@ -3,20 +3,27 @@
 import ctypes
 import errno
 import os
+import shutil
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from batsnode.errors import StorageError
 from batsnode.protocol.ports import Bytes
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+UNSUPPORTED = (errno.EPERM, errno.ENOSYS, errno.EOPNOTSUPP)
+"""How FAT and its like answer a request for a mode or a link."""
+
+_IMPOSSIBLE_NAME = (errno.EINVAL, errno.EILSEQ, errno.ENAMETOOLONG)
 
 # Without O_NONBLOCK, a named pipe in a file's place would hang the open.
 READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 FOLDER = os.O_RDONLY | os.O_NOFOLLOW | os.O_DIRECTORY
 UPDATE = os.O_RDWR | os.O_NOFOLLOW | os.O_CREAT
 CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+OUTPUT = os.O_RDONLY | os.O_DIRECTORY
+"""The user named the output directory, so it may be a link."""
 
 _RENAME_NOREPLACE = 1
 _RENAME_EXCHANGE = 2
@@ -92,8 +99,14 @@ def status_of(name: bytes, folder: int) -> os.stat_result | None:
     """What stands under the name, a link being a link."""
     try:
         return os.stat(name, dir_fd=folder, follow_symlinks=False)
-    except FileNotFoundError:
-        return None
+    except OSError as error:
+        if error.errno == errno.ENOENT or error.errno in _IMPOSSIBLE_NAME:
+            return None
+        raise
+
+
+def list_folder(folder: int) -> list[bytes]:
+    return list(map(os.fsencode, os.listdir(folder)))
 
 
 def write_at(descriptor: int, data: Bytes, offset: int) -> None:
@@ -128,20 +141,66 @@ def rename_to_free_name(source: bytes, source_folder: int, name: bytes, folder: 
         return
     if status_of(name, folder) is not None:
         raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST))
-    os.rename(source, name, src_dir_fd=source_folder, dst_dir_fd=folder)
+    # On NFS that look may be out of date. A link is made by the server, and never overwrites.
+    if _link(source, source_folder, name, folder):
+        os.unlink(source, dir_fd=source_folder)
+    else:
+        os.rename(source, name, src_dir_fd=source_folder, dst_dir_fd=folder)
 
 
-def replace_folder(source: bytes, source_folder: int, name: bytes, folder: int) -> None:
-    """Put one directory in another's place. The old one ends up in `source_folder`."""
-    if _rename_with(_RENAME_EXCHANGE, source, source_folder, name, folder):
-        return
-    aside = source + b".old"
-    os.rename(name, aside, src_dir_fd=folder, dst_dir_fd=source_folder)
+def swap_in(
+    source: bytes, source_folder: int, name: bytes, folder: int, aside: tuple[bytes, int]
+) -> None:
+    """Give `source` the name. What had it moves to the free name `aside`, and is never unlinked."""
+    other, other_folder = aside
+    os.rename(source, other, src_dir_fd=source_folder, dst_dir_fd=other_folder)
+    try:
+        if _rename_with(_RENAME_EXCHANGE, other, other_folder, name, folder):
+            return
+    except OSError:
+        os.rename(other, source, src_dir_fd=other_folder, dst_dir_fd=source_folder)
+        raise
+    os.rename(other, source, src_dir_fd=other_folder, dst_dir_fd=source_folder)
+    # With a hard link, the name is not vacant even for a moment.
+    if not _link(name, folder, other, other_folder):
+        os.rename(name, other, src_dir_fd=folder, dst_dir_fd=other_folder)
     try:
         os.rename(source, name, src_dir_fd=source_folder, dst_dir_fd=folder)
     except OSError:
-        os.rename(aside, name, src_dir_fd=source_folder, dst_dir_fd=folder)
+        os.rename(other, name, src_dir_fd=other_folder, dst_dir_fd=folder)
         raise
+
+
+def set_mode(descriptor: int, mode: int) -> None:
+    try:
+        os.fchmod(descriptor, mode)
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
+
+
+def remove(name: bytes, folder: int) -> None:
+    """Delete a file or a directory, read-only folders included, as far as that can be done."""
+    with suppress(OSError):
+        os.unlink(name, dir_fd=folder)
+        return
+    path = os.fsdecode(name)
+    shutil.rmtree(path, ignore_errors=True, dir_fd=folder)
+    with suppress(OSError):
+        for *_, inner in os.fwalk(path, dir_fd=folder):
+            os.fchmod(inner, 0o700)
+        shutil.rmtree(path, ignore_errors=True, dir_fd=folder)
+
+
+def _link(source: bytes, source_folder: int, name: bytes, folder: int) -> bool:
+    """False for a directory, and where the file system has no hard links."""
+    try:
+        os.link(source, name, src_dir_fd=source_folder, dst_dir_fd=folder, follow_symlinks=False)
+    except OSError as error:
+        if error.errno in UNSUPPORTED:
+            return False
+        raise
+    return True
 
 
 def _rename_with(flag: int, source: bytes, source_folder: int, name: bytes, folder: int) -> bool:

@@ -3,17 +3,23 @@
 import os
 import stat
 from array import array
-from collections.abc import Callable
+from collections.abc import Mapping
 from enum import IntEnum
+from itertools import pairwise
 
 from batsnode.errors import StorageError
 from batsnode.protocol.limits import MAX_TRANSFER_BYTES
 from batsnode.storage.limits import MAX_DEPTH, MAX_ENTRIES, MAX_NAMES_BYTES, MAX_PATH_BYTES
 from batsnode.storage.names import check_component, shown
-from batsnode.storage.system import FOLDER, opened_beneath
 
 ROOT = -1
 """The parent of the entries at the top."""
+
+BUNDLE = "bundle"
+PRESERVE = "preserve"
+
+PERMISSIONS = 0o777
+"""The mode bits that travel. Set-id and sticky bits never do."""
 
 _LATEST_NS = 2**63 - 1
 
@@ -22,6 +28,7 @@ class Kind(IntEnum):
     FILE = 0
     EXECUTABLE = 1
     FOLDER = 2
+    LINK = 3
 
 
 class Tree:
@@ -30,13 +37,19 @@ class Tree:
     `add` holds every limit, so a tree that exists is safe to create on disk.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, is_bundle: bool = False, top_mode: int | None = None) -> None:
+        self.is_bundle = is_bundle
+        """Each entry at the top stands for itself, and there is no folder around them."""
+        self.top_mode = top_mode
+        """The permissions of the folder around the entries. None if no modes or links are kept."""
         self.names: list[bytes] = []
         self.parents = array("i")
         self.kinds = bytearray()
         self.modified_ns = array("q")
         self.ends = array("Q")
         """Where each entry's contents end, counted from the start of the first."""
+        self.modes = array("H")
+        self.targets: dict[int, bytes] = {}
         self._names_bytes = 0
         self._ancestors: list[int] = []
 
@@ -53,14 +66,31 @@ class Tree:
     def size(self, entry: int) -> int:
         return self.ends[entry] - self.start(entry)
 
-    def path(self, entry: int) -> bytes:
+    def mode(self, entry: int) -> int | None:
+        return self.top_mode if self.top_mode is None or entry == ROOT else self.modes[entry]
+
+    def tops(self) -> dict[int, range]:
+        """Each entry at the top, with the entries that it consists of."""
+        starts = [entry for entry, parent in enumerate(self.parents) if parent == ROOT]
+        return {start: range(start, end) for start, end in pairwise([*starts, len(self)])}
+
+    def path(self, entry: int, renamed: Mapping[int, bytes] | None = None) -> bytes:
         parts = []
         while entry != ROOT:
-            parts.append(self.names[entry])
+            parts.append((renamed and renamed.get(entry)) or self.names[entry])
             entry = self.parents[entry]
         return b"/".join(reversed(parts))
 
-    def add(self, parent: int, name: bytes, kind: Kind, size: int, modified_ns: int) -> int:
+    def add(
+        self,
+        parent: int,
+        name: bytes,
+        kind: Kind,
+        size: int,
+        modified_ns: int,
+        mode: int = 0,
+        target: bytes = b"",
+    ) -> int:
         check_component(name)
         ancestors = self._ancestors
         sibling = None
@@ -68,13 +98,20 @@ class Tree:
             sibling = ancestors.pop()
         if sibling is not None and name <= self.names[sibling]:
             raise StorageError(f"the directory's index repeats or misplaces {shown(name)}")
-        self._names_bytes += len(name)
+        if mode & ~PERMISSIONS:
+            raise StorageError(f"the directory's index gives {shown(name)} a forbidden mode")
+        if kind == Kind.LINK:
+            if self.top_mode is None or not stays_inside(target, len(ancestors) - self.is_bundle):
+                raise StorageError(f"the link {shown(name)} could lead out of its directory")
+            self.targets[len(self)] = target
+        self._names_bytes += len(name) + len(target)
         self._check_limits(name, size, modified_ns)
         ancestors.append(len(self))
         self.ends.append(self.contents_size + size)
         self.names.append(name)
         self.parents.append(parent)
         self.kinds.append(kind)
+        self.modes.append(mode)
         self.modified_ns.append(modified_ns)
         return ancestors[-1]
 
@@ -91,6 +128,19 @@ class Tree:
             raise too_large()
         if abs(modified_ns) > _LATEST_NS:
             raise StorageError("the directory's index holds an impossible time")
+
+
+def stays_inside(target: bytes, depth: int) -> bool:
+    """Whether a link that lies `depth` folders below the top of a directory stays within it.
+
+    It may climb first and then descend. A `..` after a name is refused, since that name may be a
+    link itself. So the climb passes real folders only, and no chain of such links gets out.
+    """
+    if not 0 < len(target) <= MAX_PATH_BYTES or target.startswith(b"/") or b"\0" in target:
+        return False
+    parts = [part for part in target.split(b"/") if part not in (b"", b".")]
+    climb = parts.count(b"..")
+    return climb <= depth and b".." not in parts[climb:]
 
 
 def too_many_entries() -> StorageError:
@@ -111,45 +161,3 @@ def kind_of(status: os.stat_result) -> Kind | None:
     if stat.S_ISREG(status.st_mode):
         return Kind.EXECUTABLE if status.st_mode & stat.S_IXUSR else Kind.FILE
     return None
-
-
-def scan(
-    root: int,
-    on_skipped: Callable[[bytes, os.stat_result], None] = lambda path, status: None,
-    most: int = MAX_ENTRIES,
-) -> Tree:
-    """List the directory open as `root`, following no link. An `OSError` names its path."""
-    tree = Tree()
-
-    def visit(folder: int, parent: int, prefix: bytes) -> None:
-        for name, kind, size, modified_ns in _listing(folder, prefix, on_skipped, most - len(tree)):
-            entry = tree.add(parent, name, kind, size, modified_ns)
-            if kind == Kind.FOLDER:
-                with opened_beneath(prefix + name, FOLDER, root) as child:
-                    visit(child, entry, prefix + name + b"/")
-
-    visit(root, ROOT, b"")
-    return tree
-
-
-def _listing(
-    folder: int, prefix: bytes, on_skipped: Callable[[bytes, os.stat_result], None], most: int
-) -> list[tuple[bytes, Kind, int, int]]:
-    found = []
-    with os.scandir(folder) as entries:
-        for entry in entries:
-            name = os.fsencode(entry.name)
-            try:
-                status = entry.stat(follow_symlinks=False)
-            except OSError as error:
-                error.filename = prefix + name
-                raise
-            kind = kind_of(status)
-            if kind is None:
-                on_skipped(prefix + name, status)
-                continue
-            size = 0 if kind == Kind.FOLDER else status.st_size
-            found.append((name, kind, size, modified_ns_of(status)))
-            if len(found) > most:
-                raise too_many_entries()
-    return sorted(found)

@@ -1,22 +1,24 @@
 """The hidden, locked folder in the output directory where one unfinished transfer is kept."""
 
+import errno
 import fcntl
 import os
-import shutil
 import time
 from contextlib import suppress
 
 from batsnode.errors import StorageError
 from batsnode.storage.limits import MAX_WORKSPACES
-from batsnode.storage.names import is_workspace, workspace_name
-from batsnode.storage.system import FOLDER, status_of
+from batsnode.storage.locks import lock_across_hosts
+from batsnode.storage.names import LOCK, is_workspace, workspace_name
+from batsnode.storage.system import FOLDER, list_folder, remove, status_of
 
 
 class Workspace:
     """The lock is the kernel's, so it ends with the process, however that ends."""
 
-    def __init__(self, output: int, name: bytes, descriptor: int) -> None:
+    def __init__(self, output: int, name: bytes, descriptor: int, lock: int | None) -> None:
         self.descriptor = descriptor
+        self._lock = lock
         self._name = name
         self._output = os.dup(output)
 
@@ -27,10 +29,21 @@ class Workspace:
 
     def remove(self) -> None:
         """Delete and release it. What cannot be deleted now is left to expire."""
-        shutil.rmtree(os.fsdecode(self._name), ignore_errors=True, dir_fd=self._output)
+        with suppress(OSError):
+            # The lock goes last: from then on, another host may move in.
+            for name in sorted(list_folder(self.descriptor), key=LOCK.__eq__):
+                remove(name, self.descriptor)
+            self._unlock()  # NFS keeps a deleted file in its folder until it is closed.
+            os.rmdir(self._name, dir_fd=self._output)
         self.release()
 
+    def _unlock(self) -> None:
+        if self._lock is not None:
+            lock, self._lock = self._lock, None
+            os.close(lock)
+
     def release(self) -> None:
+        self._unlock()
         os.close(self.descriptor)
         os.close(self._output)
 
@@ -82,11 +95,12 @@ def _lock(output: int, name: bytes, is_new: bool = False) -> Workspace | None:
         trusted = is_new or held.st_uid in (os.geteuid(), os.fstat(output).st_uid)
         # Its last holder may have removed it between our open and our lock.
         if trusted and named and os.path.samestat(held, named):
-            return Workspace(output, name, descriptor)
-    except BlockingIOError:
+            return Workspace(output, name, descriptor, lock_across_hosts(descriptor, wait=False))
+    except (BlockingIOError, FileNotFoundError):
         pass
-    except OSError:
-        os.close(descriptor)
-        raise
+    except OSError as error:
+        if error.errno != errno.ESTALE:
+            os.close(descriptor)
+            raise
     os.close(descriptor)
     return None

@@ -33,7 +33,13 @@ def test_each_listed_command_has_help(batsnode, name):
         ("--nonsense", "no such option: --nonsense"),
         ("peer --outptu-dir x", "did you mean --output-dir?"),
         ("peer --rate 5M", "--rate is an option of 'batsnode source'"),
-        ("source pic.jpg", "with --file PATH"),
+        ("source a b --as c", "--as names one path, and 2 are given"),
+        ("source a --as b/c", "--as: 'b/c' has a slash"),
+        ("source a --as ..", "--as: unsafe name"),
+        ("source - --file -", "'-' is given twice"),
+        ("source a --exclude=", "--exclude: needs text"),
+        ("peer --only album/a.jpg", "has a slash"),
+        ("peer pic.jpg", "extra argument"),
         ("source", "--file PATH"),
         ("source --file", "requires an argument"),
         ("source --file --json", "--file needs a value"),
@@ -78,6 +84,9 @@ def test_a_wrong_set_up_is_one_line_and_nothing_is_sent(nodes, tmp_path):
     [
         "source --file=a=b --rate 2M --no-uplink --config c.yaml --p0 0",
         "source --file -odd --uplink --no-json --port 1 --port 2",
+        "source a --file b --exclude *.o c --file=d --exclude .git --preserve -- --json -x",
+        "source - --as x",
+        "peer --only a --only b",
         "peer --once --no-replace --max-size 1G --name=",
     ],
 )
@@ -102,7 +111,7 @@ def test_a_node_starts_without_the_heavy_libraries(nodes):
     ("typed", "offered"),
     [
         ("s", ["source", "status", "simulate", "sweep"]),
-        ("peer --o", ["--output-dir", "--once", "--on-delivery", "--offer"]),
+        ("peer --o", ["--output-dir", "--once", "--only", "--on-delivery", "--offer"]),
         ("source --scheduler u", ["usefulness"]),
     ],
 )
@@ -133,6 +142,7 @@ def test_config_check_shows_origins_and_prints_a_file_that_means_the_same(
     path.write_text(
         "name: 'null'\nrate: 1.5 Mbit/s\nemulate_loss: [0, 50%, 0]\nmetrics: 9464\n"
         "on_delivery: [cp, -t, \"a 'b' #c\"]\noutput_dir: in box\n"
+        "file: [a, 'b, c']\nexclude: '*.o'\nonly: [a, '[bc]*']\n"
     )
     monkeypatch.setenv("BATSNODE_PORT", "7")
     text = batsnode("config", "check", path).stdout

@@ -50,6 +50,32 @@ def test_an_error_names_where_the_value_came_from(flags, environ, message):
         load(PeerSettings, flags, environ, None)
 
 
+def test_lists_come_from_flags_variables_files_and_keywords(tmp_path):
+    config = tmp_path / "group.yaml"
+    config.write_text("file: [a, /b]\nexclude: '*.o'\n")
+    source = load(SourceSettings, {}, {}, config)
+    assert (source.file, source.exclude) == ((tmp_path / "a", Path("/b")), ("*.o",))
+    environ = {"BATSNODE_FILE": '["c", "d"]', "BATSNODE_EXCLUDE": "[ab]*"}
+    source = load(SourceSettings, {}, environ, config)
+    assert (source.paths, source.exclude) == ((Path("c"), Path("d")), ("[ab]*",))
+    assert load(SourceSettings, {"file": ["e"]}, environ, config).file == Path("e")
+    assert SourceSettings(file=["c", Path("d")]).paths == source.paths
+    assert PeerSettings(only="album/").options().only == ("album",)
+
+
+def test_as_has_an_underscore_only_in_python(tmp_path):
+    config = tmp_path / "group.yaml"
+    config.write_text("file: a\nas: b\n")
+    assert load(SourceSettings, {}, {}, config) == SourceSettings(file=tmp_path / "a", as_="b")
+    assert load(SourceSettings, {}, {"BATSNODE_AS": "c"}, config).as_ == "c"
+
+
+def test_too_many_paths_are_refused_before_any_is_looked_at():
+    assert len(SourceSettings(file=list(map(str, range(10_000)))).paths) == 10_000
+    with pytest.raises(UsageError, match="10,001 paths are more than the limit of 10,000"):
+        SourceSettings(file=[None] * 10_001)
+
+
 def test_the_choice_of_field_kernel_is_no_unknown_setting():
     assert load(PeerSettings, {}, {"BATSNODE_FIELD": "numpy"}, None) == PeerSettings()
 
@@ -89,5 +115,5 @@ def test_the_examples_load_with_their_commented_settings_too(name, tmp_path):
 
 def test_the_manual_lists_every_setting():
     listed = re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs" / "settings.md").read_text())
-    known = {name for kind in ROLES.values() for name in nodes.describe(kind)}
+    known = {nodes.key(name) for kind in ROLES.values() for name in nodes.describe(kind)}
     assert sorted(listed) == sorted(known)

@@ -38,12 +38,29 @@ def carry(content: Content, inbox: DiskInbox, issued_ms: int = 0) -> Path:
         download.close()
 
 
-def carry_path(path: Path, inbox: DiskInbox, issued_ms: int = 0) -> Path:
-    content = open_content(path, PACKET, BATCH)
+def carry_path(path: Path | list[Path], inbox: DiskInbox, issued_ms: int = 0, **options) -> Path:
+    content = open_content(path, PACKET, BATCH, **options)
     try:
         return carry(content, inbox, issued_ms)
     finally:
         content.close()
+
+
+def lay_out(folder: Path, files: dict[str, bytes]) -> list[Path]:
+    """Write the files, and return what stands at the top."""
+    for name, data in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(data)
+    return sorted({folder / Path(name).parts[0] for name in files})
+
+
+def files_in(folder: Path) -> dict[str, bytes]:
+    paths = (path for path in folder.rglob("*") if path.is_file() and not path.is_symlink())
+    return {
+        str(path.relative_to(folder)): path.read_bytes()
+        for path in paths
+        if path.name not in (".batsnode-ledger", ".batsnode-lock")
+    }
 
 
 def names_in(folder: Path) -> list[str]:

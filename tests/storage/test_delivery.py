@@ -64,6 +64,7 @@ def test_any_name_arrives_and_so_does_a_second_version(output, inbox, name):
         b"a\x00b",
         b"x" * 256,
         b".batsnode-ledger",
+        b".batsnode-replaced",
         b".BATSNODE-LEDGER.",
         b".batsnode-" + b"0" * 32 + b"-0",
     ],
@@ -227,19 +228,19 @@ class TestReplacing:
         assert carry(content_of(b"one"), inbox, 1) == carry(content_of(b"two"), inbox, 2)
         assert (output / "pic.jpg").read_bytes() == b"two"
 
-    def test_an_earlier_version_is_refused_even_after_an_edit_and_a_restart(self, output, inbox):
+    def test_an_earlier_version_arrives_beside_even_after_an_edit(self, output, inbox):
         path = carry(content_of(b"two"), inbox, 2)
         path.unlink()
         path.write_bytes(b"edited")
-        with pytest.raises(StorageError, match="sent later"):
-            DiskInbox(output, replace=True).open(content_of(b"one").manifest, 1)
+        copy = carry(content_of(b"one"), DiskInbox(output, replace=True), 1)
+        assert (copy.name, copy.read_bytes(), path.read_bytes()) == ("pic.1.jpg", b"one", b"edited")
+        assert inbox.open(content_of(b"one").manifest, 1).delivered == str(copy)
 
     def test_a_file_delivered_before_replacing_was_set_is_protected(self, output, inbox):
         path = carry(content_of(b"two"), DiskInbox(output), 2)
         if not os.listxattr(path):
             pytest.skip("no extended attributes here")
-        with pytest.raises(StorageError, match="sent later"):
-            inbox.open(content_of(b"one").manifest, 1)
+        assert carry(content_of(b"one"), inbox, 1).name == "pic.1.jpg"
 
     def test_an_overtaken_version_arrives_beside_the_later_one(self, output, inbox):
         earlier = content_of(b"one")
@@ -253,8 +254,7 @@ class TestReplacing:
         carry(content_of(b"one"), inbox, 1)
         assert inbox.open(content_of(b"one").manifest, 3).delivered
         assert inbox.open(content_of(b"one").manifest, 1).delivered
-        with pytest.raises(StorageError, match="sent later"):
-            inbox.open(content_of(b"two").manifest, 2)
+        assert carry(content_of(b"two"), inbox, 2).name == "pic.1.jpg"
 
     def test_a_file_does_not_replace_a_directory(self, output, inbox):
         (output / "pic.jpg" / "precious").mkdir(parents=True)

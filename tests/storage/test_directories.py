@@ -191,7 +191,8 @@ def test_a_directory_is_replaced_whole(tmp_path, album, output, monkeypatch, has
     (output / "album").mkdir()
     (output / "album" / "a").symlink_to(tmp_path / "outside")
     assert snapshot(carry_path(album, DiskInbox(output, replace=True))) == snapshot(album)
-    assert names_in(output) == [".batsnode-ledger", "album"]
+    assert names_in(output) == [".batsnode-ledger", ".batsnode-replaced", "album"]
+    assert (output / ".batsnode-replaced/album/1-album/a").is_symlink()
     assert names_in(tmp_path / "outside") == ["precious"]
 
 

@@ -7,9 +7,10 @@ import pytest
 
 from batsnode.errors import StorageError
 from batsnode.storage import open_content
-from batsnode.storage.streams import ChangedError, TreeStream
+from batsnode.storage.scan import Scanner
+from batsnode.storage.streams import ChangedError, Listing, TreeStream
 from batsnode.storage.system import FOLDER, opened
-from batsnode.storage.tree import scan
+from batsnode.storage.tree import Tree
 
 
 @pytest.fixture
@@ -21,6 +22,11 @@ def album(tmp_path):
     return tmp_path / "album"
 
 
+def scan(root, on_skipped=print):
+    Scanner(tree := Tree(), on_skipped=on_skipped).scan(root, b"album")
+    return tree
+
+
 def swap_for_link(album, part):
     (album / part).rename(album.with_name("aside"))
     (album / part).symlink_to(album.with_name("elsewhere") / part)
@@ -29,7 +35,7 @@ def swap_for_link(album, part):
 @pytest.mark.parametrize("part", ["a", "a/b", "a/b/file"])
 def test_a_link_made_after_the_scan_is_not_read_through(album, part):
     with opened(album, FOLDER) as root:
-        stream, read = TreeStream(root, scan(root), b""), bytearray(6)
+        stream, read = TreeStream(root, Listing(scan(root), b"")), bytearray(6)
         swap_for_link(album, part)
         with pytest.raises((ChangedError, OSError)):
             stream.read_into(memoryview(read), 0)

@@ -12,7 +12,7 @@ from batsnode.protocol.events import Role
 from batsnode.protocol.limits import MAX_NODE_NAME_BYTES, MAX_TRANSFER_BYTES
 from batsnode.protocol.options import SourceOptions
 from batsnode.settings import layers, values
-from batsnode.settings.nodes import describe
+from batsnode.settings.nodes import describe, key
 from batsnode.settings.yaml_file import Entry, read_yaml
 from batsnode.storage.keys import read_key
 
@@ -28,8 +28,8 @@ _TOP = (
     "repeats",
     "limit",
 )
-_SETTINGS = {name for kind in layers.ROLES.values() for name in describe(kind)}
-_SET_BY_TESTBED = ("file", "name", "output_dir", "once", "json", "log_file", "status_socket")
+_SETTINGS = {key(name) for kind in layers.ROLES.values() for name in describe(kind)}
+_SET_BY_TESTBED = ("file", "as", "name", "output_dir", "once", "json", "log_file", "status_socket")
 _NAME = re.compile(rf"[A-Za-z0-9][A-Za-z0-9._-]{{0,{MAX_NODE_NAME_BYTES - 1}}}")
 
 Settings = dict[Role, dict[str, Entry]]
@@ -202,7 +202,7 @@ def _settings(entry: Entry | None) -> Settings:
         checked = layers.from_yaml(layers.ROLES[role], entry)
         written = entry.fields([*_SETTINGS, *layers.ROLES])
         written |= written[role].fields(_SETTINGS) if role in written else {}
-        chosen |= {name: written[name] for name in checked}
+        chosen |= {name: written[name] for name in map(key, checked)}
         for name in _SET_BY_TESTBED:
             if name in chosen:
                 raise chosen[name].error("the testbed sets this itself; remove it from here")
