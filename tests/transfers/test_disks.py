@@ -18,7 +18,7 @@ def run(*words):
 
 @pytest.fixture
 def stick(request, nodes, tmp_path):
-    """The peer's output directory. fusefat fails to append to files, so FAT only tests a refusal."""
+    """The peer's output directory. fusefat fails to append, so FAT only tests a refusal."""
     image, folder = tmp_path / "stick.img", nodes.folder / "stick"
     folder.mkdir()
     image.touch()
