@@ -42,7 +42,7 @@ def real_transfer(batches: int, folder: Path, in_lab: bool) -> Transfer:
 
 def _on_loopback(plan: list[str], folder: Path) -> int:
     data = Random(0).randbytes(TESTBED_BYTES)
-    peers = [f"p{number}" for number in range(1, TESTBED.peers + 1)]
+    peers = [f"peer-{number}" for number in range(1, TESTBED.peers + 1)]
     for name in ("source", *peers):
         (folder / name).mkdir(parents=True)
     (folder / "source/pic.jpg").write_bytes(data)

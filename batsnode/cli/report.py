@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from batsnode.cli.console import escape, say
+from batsnode.cli.console import escape, print_json, say
 
 
 def report(
@@ -24,11 +24,22 @@ def report(
     plots: Annotated[
         int, typer.Option(min=0, metavar="N", help="Plot at most this many transfers.")
     ] = 24,
+    json: Annotated[
+        bool, typer.Option("--json", help="Print the figures as one JSON object, not the path.")
+    ] = False,
 ) -> None:
-    """Make one HTML page, and its plots as files, from the logs of real or simulated nodes."""
+    """Make one HTML page, and its plots as files, from the logs of real or simulated nodes.
+
+    Example: batsnode report logs --output report
+    """
     from batsnode.experiment.report import make_report
+    from batsnode.experiment.report.records import record
 
     made = make_report(logs, output, plot_format, plots)
     for warning in made.warnings:
         say(f"warning: {warning}")
-    print(escape(str(made.page)))
+    if json:
+        transfers = [record(number, each) for number, each in enumerate(made.transfers, 1)]
+        print_json({"page": str(made.page), "warnings": made.warnings, "transfers": transfers})
+    else:
+        print(escape(str(made.page)))

@@ -47,6 +47,11 @@ class Traffic:
         return Traffic(self.frames - earlier.frames, self.octets - earlier.octets)
 
 
+def peer_name(host: str) -> str:
+    """What the node on a host calls itself, so that no report has a peer p1 beside the loss p1."""
+    return f"peer-{host.removeprefix('p')}"
+
+
 def star(channel: Channel) -> LinkLoss:
     """The paper's links. Frames from a peer to the source are lost like the reverse."""
     return lambda *ends: channel.source_loss if SOURCE in ends else channel.peer_loss

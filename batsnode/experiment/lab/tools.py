@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import ClassVar, Protocol
 
 from batsnode.errors import UsageError
-from batsnode.experiment.lab.medium import INTERFACE
+from batsnode.experiment.lab.medium import INTERFACE, peer_name
 from batsnode.model import Channel
 
 PACKET_BYTES = 1000
@@ -52,7 +52,7 @@ class Batsnode:
         return [*self._node("source"), *options, *self.source_args]
 
     def receive(self, copy: Path, number: int) -> Sequence[object]:
-        options = ["--name", f"p{number}", "--output-dir", copy.parent]
+        options = ["--name", peer_name(f"p{number}"), "--output-dir", copy.parent]
         return [*self._node("peer"), *options, *self.peer_args]
 
     @staticmethod

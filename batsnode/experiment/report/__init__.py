@@ -40,6 +40,9 @@ def make_report(
     require_plotting()
     found = read_logs(logs)
     transfers = list(map(Transfer, found.transfers, _run_names(found.transfers)))
+    for number, transfer in enumerate(transfers, 1):
+        if missing := [each.name for each in transfer.network.members if each.frames is None]:
+            found.warnings.append(f"transfer {number} has no log of {', '.join(missing)}")
     if len(transfers) > most_plotted:
         found.warnings.append(
             f"only the first {most_plotted} of {len(transfers)} transfers are plotted; "

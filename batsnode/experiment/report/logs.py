@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +13,7 @@ from typing import Any, TypeVar
 import msgspec
 
 from batsnode.errors import UsageError
+from batsnode.experiment.report.text import natural
 from batsnode.protocol.events import (
     Decodable,
     Event,
@@ -92,17 +92,12 @@ def _files(paths: Iterable[Path]) -> Iterable[Path]:
         files = [path]
         with contextlib.suppress(OSError):  # reading it will say what is wrong
             if path.is_dir():
-                files = sorted(path.rglob("*.jsonl"), key=_natural)
+                files = sorted(path.rglob("*.jsonl"), key=lambda p: list(map(natural, p.parts)))
         if not files:
             raise UsageError(f"{path} holds no .jsonl file; name the log files themselves")
         for file in files:
             found.setdefault(os.path.realpath(file), file)
     return found.values()
-
-
-def _natural(path: Path) -> list[str]:
-    """peer-10 after peer-9."""
-    return [re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), name) for name in path.parts]
 
 
 def _read_parts(path: Path, warnings: list[str]) -> list[Part]:

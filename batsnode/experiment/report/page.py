@@ -10,12 +10,19 @@ from pathlib import Path
 import jinja2
 
 from batsnode import __version__
+from batsnode.experiment.report.network import FEWEST_FRAMES
+from batsnode.experiment.report.paper import beside_the_paper
 from batsnode.experiment.report.plots import Plot, draw
+from batsnode.experiment.report.records import figures
 from batsnode.experiment.report.text import csv_cell, printable
 from batsnode.experiment.report.transfer import Transfer
+from batsnode.model.cuts import EXACT_NODES
 
 PAGE = "report.html"
 TABLE = "transfers.csv"
+
+_LARGEST_TABLE = 40
+"""A map of more nodes is shown as a picture."""
 
 
 def write_page(
@@ -50,6 +57,12 @@ def _template() -> jinja2.Template:
     )
     environment.filters["shown"] = _shown
     environment.filters["base64"] = lambda image: base64.b64encode(image).decode()
+    environment.globals |= {
+        "beside_the_paper": beside_the_paper,
+        "exact_nodes": EXACT_NODES,
+        "fewest_frames": FEWEST_FRAMES,
+        "largest_table": _LARGEST_TABLE,
+    }
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     return environment.from_string(source)
 
@@ -59,32 +72,10 @@ def _shown(value: float | None, style: str = ",.0f") -> str:
 
 
 def _table(transfers: Sequence[Transfer]) -> str:
-    rows = [_row(number, transfer) for number, transfer in enumerate(transfers, 1)]
+    rows = [figures(number, transfer) for number, transfer in enumerate(transfers, 1)]
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]))
     writer.writeheader()
-    writer.writerows(rows)
+    for row in rows:
+        writer.writerow({k: csv_cell(v) if isinstance(v, str) else v for k, v in row.items()})
     return text.getvalue()
-
-
-def _row(number: int, transfer: Transfer) -> dict[str, object]:
-    started = transfer.started
-    measures = {
-        "bound": transfer.bound,
-        "seconds": transfer.seconds,
-        "source_loss": transfer.source_loss,
-        "peer_loss": transfer.peer_loss,
-    }
-    return {
-        "number": number,
-        "run": csv_cell(transfer.run),
-        "file": csv_cell(started.file),
-        "scheduler": csv_cell(started.scheduler),
-        "packets": started.packets,
-        "peers": transfer.group_size,
-        "delivered": transfer.delivered,
-        "logs_whole": int(transfer.is_whole),
-        "source_frames": transfer.source_frames,
-        "frames": transfer.frames,
-        **{name: value and round(value, 4) for name, value in measures.items()},
-    }

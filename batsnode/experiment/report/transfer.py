@@ -7,7 +7,9 @@ from functools import cached_property
 from statistics import fmean
 
 from batsnode.experiment.report.logs import Part
-from batsnode.model import Channel, fewest_frames, plan_transfer
+from batsnode.experiment.report.network import Member, Network
+from batsnode.experiment.report.text import natural
+from batsnode.model import Channel, plan_transfer
 from batsnode.protocol.events import (
     Decodable,
     Finished,
@@ -55,8 +57,9 @@ class Node:
 
     @property
     def source_loss(self) -> float | None:
-        if direct := [link for link in self.links if link.is_source]:
-            return max(direct, key=lambda link: link.frames).loss
+        if self.links:
+            direct = [link for link in self.links if link.is_source and link.frames]
+            return max(direct, key=lambda link: link.frames).loss if direct else None
         progress = self.part.last(Progress)
         return progress.loss if progress else None
 
@@ -88,6 +91,16 @@ class Node:
 
 
 @dataclass(frozen=True)
+class Share:
+    """One host's part of the frames."""
+
+    name: str
+    frames: int | None
+    share: float | None
+    at_bound: float | None
+
+
+@dataclass(frozen=True)
 class Prediction:
     rank_distribution: Sequence[float]
     basis: str
@@ -114,7 +127,9 @@ class Transfer:
         """Peers that some node heard of, but whose logs were not given."""
         names = [link.name for node in self.nodes for link in node.links if not link.is_source]
         names += [peer.name for peer in self.ended.peers] if self.ended else []
-        return sorted(set(filter(None, names)) - {peer.part.node for peer in self.peers})
+        return sorted(
+            set(filter(None, names)) - {peer.part.node for peer in self.peers}, key=natural
+        )
 
     @cached_property
     def _outcomes(self) -> list[bool]:
@@ -180,17 +195,12 @@ class Transfer:
     def peer_loss(self) -> float | None:
         """p2, over all the frames that went from peer to peer."""
         links = [link for peer in self.peers for link in peer.links if not link.is_source]
-        heard = [link for link in links if link.frames > 0 and link.loss < 1]
-        sent = sum(link.frames / (1 - link.loss) for link in heard)
-        return 1 - sum(link.frames for link in heard) / sent if sent else None
+        sent = sum(link.frames for link in links)
+        return sum(link.frames * link.loss for link in links) / sent if sent > 0 else None
 
     @cached_property
     def channel(self) -> Channel | None:
-        """The paper's channel with the measured means, if that describes this transfer.
-
-        Logs cannot tell common loss from independent loss. Taking all as independent favours
-        the group, so the bound stays a bound.
-        """
+        """The paper's channel with the measured means, if that describes this transfer."""
         direct, relayed = self.source_loss, self.peer_loss
         if relayed is None and self.group_size == 1:
             relayed = 1.0
@@ -201,13 +211,54 @@ class Transfer:
         return Channel(max(self.group_size, 1), 0.0, direct, relayed)
 
     @cached_property
+    def network(self) -> Network:
+        told = {row.name: row.loss for row in self.ended.peers} if self.ended else {}
+        starts: dict[str, list[Node]] = {name: [] for name in self.unlogged_peers}
+        for peer in self.peers:
+            starts.setdefault(peer.part.node, []).append(peer)
+        heard = (link.name for node in self.peers for link in node.links if link.is_source)
+        source_name = self.source.label if self.source else next(filter(None, heard), "source")
+        members = [_member(source_name, [self.source] if self.source else [], is_source=True)]
+        for name in sorted(starts, key=natural):
+            members.append(_member(name, starts[name], is_source=False, told=told.get(name)))
+        return Network(members)
+
+    @cached_property
+    def why_no_bound(self) -> str | None:
+        if self.started.packets < 1:
+            return "the file is empty"
+        if any(start.resumed for peer in self.peers for start in peer.part.all(Started)):
+            return "a peer began with a part of the file"
+        if any(p.status == "complete" and not p.part.last(Decodable) for p in self.peers):
+            return "a peer had the file already"
+        if self.group_size > len(self.network.members) - 1:
+            return "several peers have the same name, so their links cannot be told apart"
+        if any(member.links is None for member in self.network.members[1:]):
+            return "the log of a peer is missing or ends early"
+        if self.network.optimum is None:
+            return "the measured links do not lead to every peer"
+        return None
+
+    @property
     def bound(self) -> float | None:
-        """None too if a peer began with a part of the file, or needed none of it."""
-        resumed = any(start.resumed for peer in self.peers for start in peer.part.all(Started))
-        had_it = any(p.status == "complete" and not p.part.last(Decodable) for p in self.peers)
-        if self.channel is None or resumed or had_it or self.started.packets < 1:
-            return None
-        return fewest_frames(self.started.packets, self.channel)
+        """On the measured links. Logs cannot tell common loss from independent loss, so all is
+        taken as independent, which can only lower it."""
+        optimum = None if self.why_no_bound else self.network.optimum
+        return self.started.packets * optimum.frames_per_packet if optimum else None
+
+    @property
+    def shares(self) -> list[Share]:
+        optimum = None if self.why_no_bound else self.network.optimum
+        at_bound = optimum.shares if optimum else {}
+        return [
+            Share(
+                member.name,
+                member.frames,
+                member.frames / self.frames if member.frames is not None and self.frames else None,
+                at_bound.get(str(place)),
+            )
+            for place, member in enumerate(self.network.members)
+        ]
 
     @property
     def against_bound(self) -> float | None:
@@ -247,6 +298,15 @@ class Transfer:
             by_code = {notice.code: notice.message for notice in node.part.all(Notice)}
             said += [(node.label, message) for message in by_code.values()]
         return [(node, text) for node, text in dict.fromkeys(said) if text]
+
+
+def _member(
+    name: str, starts: Sequence[Node], *, is_source: bool, told: float | None = None
+) -> Member:
+    frames = sum(node.sent.data + node.sent.control for node in starts) if starts else None
+    links = [link for node in starts for link in node.links]
+    has_ended = any(node.finished for node in starts)
+    return Member(name, is_source, frames, links if has_ended else None, told)
 
 
 def _received(counts: Progress | Finished) -> tuple[int, int]:

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from batsnode.errors import UsageError
-from batsnode.experiment.lab.medium import INTERFACE, MAX_PEERS, SOURCE
+from batsnode.experiment.lab.medium import INTERFACE, MAX_PEERS, SOURCE, peer_name
 from batsnode.model import Channel
 from batsnode.protocol.events import Role
 from batsnode.protocol.limits import MAX_NODE_NAME_BYTES, MAX_TRANSFER_BYTES
-from batsnode.protocol.options import SourceOptions
 from batsnode.settings import layers, values
 from batsnode.settings.nodes import describe, key
 from batsnode.settings.yaml_file import Entry, read_yaml
@@ -66,6 +65,8 @@ class Experiment:
         """A host's settings beat the run's, which beat the experiment's."""
         entries = self._entries(run, host)
         written: dict[str, str | list[str]] = {"name": host.name}
+        if self.channel and host.role == "peer":
+            written["name"] = peer_name(host.name)
         if host.role == "source":
             written["peers"] = str(len(self.hosts) - 1)
         for name, entry in entries.items():
@@ -85,8 +86,11 @@ class Experiment:
         return entry.path() if entry else None
 
     def rate(self, run: str) -> float:
+        """What a lab has to carry: the source's rate, or 5 Mbit/s if the group is to find one."""
         entry = self._entries(run, self.hosts[0]).get("rate")
-        return entry.parse(values.parse_rate) if entry else SourceOptions.rate
+        if entry is None or entry.text().strip().lower() == "auto":
+            return 5e6
+        return entry.parse(values.parse_rate)
 
 
 def read_experiment(path: Path) -> Experiment:

@@ -62,7 +62,7 @@ def peer_events(other: str, file: str = "pic.jpg", data: int = 30) -> list[Event
             sent=Sent(sent, 1),
         )  # fmt: skip
 
-    links = [Link("src", 0.5, 80, True), Link(other, 0.2, 24, False)]
+    links = [Link("src", 0.5, 164, True), Link(other, 0.2, 33, False)]
     return [
         _started("peer", file),
         progress(160, Received(80, 0), Received(), 0),

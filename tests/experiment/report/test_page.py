@@ -78,3 +78,30 @@ def test_bad_use_gets_the_cure(
     assert "svg, png, pdf" in batsnode("report", log, "--format", "bmp").refusal
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "pip install matplotlib" in batsnode("report", log).refusal
+
+
+def test_json_gives_the_bound_the_links_and_the_missing_logs(
+    batsnode: Command, tmp_path: Path
+) -> None:
+    logs = [write_transfer(tmp_path / run) for run in ("whole", "partial")]
+    (logs[1] / "two.jsonl").unlink()
+    done = batsnode("report", *logs, "-o", tmp_path, "--plots", 0, "--json")
+    whole, partial = json.loads(done.stdout)["transfers"]
+    assert (whole["bound"], whole["against_bound"], whole["missing_logs"]) == (200, 1.15, [])
+    assert "transfer 2 has no log of b" in done.stderr
+    assert (partial["bound"], partial["missing_logs"]) == (None, ["b"])
+    links = {(link["from"], link["to"]): (link["state"], link["loss"]) for link in partial["links"]}
+    assert links["b", "a"] == ("measured", 0.2)
+    assert links["src", "b"] == ("measured", 0.5)
+    assert links["a", "b"] == ("unlogged", None)
+
+
+@pytest.mark.parametrize(("source_loss", "is_the_papers"), [(0.5, True), (0.2, False)])
+def test_only_the_papers_run_gets_its_printed_values(
+    batsnode: Command, tmp_path: Path, source_loss: float, is_the_papers: bool
+) -> None:
+    options = ["--scheduler", "usefulness", "--batches", 211, "--p1", source_loss, "--runs", 1]
+    batsnode("simulate", *options, "--log-dir", tmp_path)
+    assert batsnode("report", tmp_path, "-o", tmp_path).code == 0
+    printed = "Data frames in all</th><td>4,344</td>"
+    assert (printed in (tmp_path / "report.html").read_text()) == is_the_papers

@@ -4,9 +4,10 @@ from pathlib import Path
 import pytest
 
 from batsnode.experiment.report.logs import read_logs
+from batsnode.experiment.report.network import Measure
 from batsnode.experiment.report.transfer import Transfer
 from batsnode.model import Channel, plan_transfer
-from batsnode.protocol.events import Planned
+from batsnode.protocol.events import Link, Planned
 from tests.experiment.report.samples import ID, peer_events, write_log, write_transfer
 
 
@@ -54,7 +55,7 @@ def test_a_missing_log_is_named_and_no_ratio_is_claimed(tmp_path: Path) -> None:
     transfer = read(tmp_path)
     assert (transfer.unlogged_peers, transfer.delivered, transfer.group_size) == (["b"], 2, 2)
     assert transfer.frames == 220 + 4 + 3
-    assert transfer.against_bound is None
+    assert (transfer.bound, transfer.against_bound) == (None, None)
 
 
 def test_a_restarted_peer_is_one_peer_and_has_no_bound(tmp_path: Path) -> None:
@@ -66,3 +67,35 @@ def test_a_restarted_peer_is_one_peer_and_has_no_bound(tmp_path: Path) -> None:
     assert [peer.label for peer in transfer.peers] == ["a", "a (2)", "b"]
     assert [peer.status for peer in transfer.peers] == ["log ends early", "complete", "complete"]
     assert (transfer.delivered, transfer.group_size, transfer.bound) == (2, 2, None)
+
+
+def with_links_at_b(folder: Path, *links: Link) -> Transfer:
+    *before, end = peer_events("a")
+    (write_transfer(folder) / "two.jsonl").unlink()
+    write_log(folder / "two.jsonl", "b", "peer", [*before, replace(end, links=list(links))])
+    return read(folder)
+
+
+def test_the_bound_follows_the_measured_links(tmp_path: Path) -> None:
+    transfer = with_links_at_b(tmp_path, Link("a", 0.2, 33, False))
+    assert [link and link.state for link in transfer.network.rows[2]] == [
+        "unheard",
+        "measured",
+        None,
+    ]
+    assert transfer.bound == pytest.approx(100 / 0.5 + 100 / 0.8)
+    assert [share.at_bound for share in transfer.shares] == pytest.approx([8 / 13, 5 / 13, 0])
+    assert [share.share for share in transfer.shares] == [164 / 230, 33 / 230, 33 / 230]
+
+
+@pytest.mark.parametrize("frames", [0, 29])
+def test_a_link_with_few_frames_counts_for_nothing(tmp_path: Path, frames: int) -> None:
+    transfer = with_links_at_b(tmp_path, Link("a", 0.0, frames, False), Link("", 0.1, 50, False))
+    assert transfer.network.rows[2][1] == Measure("unmeasured", None, frames)
+    assert transfer.why_no_bound == "the measured links do not lead to every peer"
+    assert transfer.network.unnamed_links == 1
+
+
+def test_peers_of_one_name_have_no_bound(tmp_path: Path) -> None:
+    transfer = read(write_transfer(tmp_path, "laptop", "laptop"))
+    assert (transfer.group_size, transfer.bound) == (2, None)

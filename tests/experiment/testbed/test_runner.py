@@ -122,7 +122,8 @@ def test_the_shipped_file_repeats_the_papers_two_runs(tmp_path: Path) -> None:
     assert int(rows[0]["source_frames"]) >= 167 * 16
     assert int(rows[1]["source_frames"]) >= 211 * 16
     assert [float(row["source_loss"]) for row in rows] == pytest.approx([0.525] * 2, abs=0.04)
-    assert (tmp_path / "out/report.html").read_text().count("<img") == 8
+    page = (tmp_path / "out/report.html").read_text()
+    assert (page.count("<img"), ">peer-1<" in page, ">p1<" in page) == (6, True, False)
     again = subprocess.run(command, capture_output=True, text=True)
     assert (again.returncode, "is not empty" in again.stderr) == (2, True)
 
