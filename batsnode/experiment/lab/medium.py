@@ -26,7 +26,7 @@ INTERFACE = "wlan0"
 BROADCAST = "10.77.0.255"
 MAX_PEERS = 250
 
-_AIR = "air"  # the namespace of the medium itself
+AIR = "air"  # the namespace of the medium itself
 _SCALE = 10_000  # loss probabilities are rounded to 1 / _SCALE
 
 LinkLoss = Callable[[str, str], float]
@@ -84,11 +84,7 @@ class Lab:
     def __enter__(self) -> Self:
         check_requirements()
         try:
-            self._build_medium()
-            for host in self.hosts:
-                self._attach(host)
-            self._install_counters()
-            self.set_loss(self.channel.common_loss, star(self.channel))
+            self._build()
         except BaseException:
             self.__exit__()
             raise
@@ -168,15 +164,22 @@ class Lab:
         return sum(queue["drops"] for queue in queues)
 
     def sent(self) -> dict[str, Traffic]:
-        """UDP frames each host has put on the air, lost ones included."""
-        listing = json.loads(self.run(_AIR, "nft -j list counters table bridge count"))
+        """UDP and TCP frames each host has put on the air, lost ones included."""
+        listing = json.loads(self.run(AIR, "nft -j list counters table bridge count"))
         counters = [item["counter"] for item in listing["nftables"] if "counter" in item]
         return {c["name"].removeprefix("of_"): Traffic(c["packets"], c["bytes"]) for c in counters}
 
+    def _build(self) -> None:
+        self._build_medium()
+        for host in self.hosts:
+            self._attach(host)
+        self._install_counters()
+        self.set_loss(self.channel.common_loss, star(self.channel))
+
     def _build_medium(self) -> None:
-        self._add_namespace(_AIR)
+        self._add_namespace(AIR)
         self._ip(
-            _AIR,
+            AIR,
             "link add hub type bridge mcast_snooping 0",
             "link set hub up",
             "link add inlet type veth peer name outlet",
@@ -185,12 +188,12 @@ class Lab:
         )
         if self._mbit:
             bucket = f"tbf rate {self._mbit}mbit burst 16k limit 256k"
-            self.run(_AIR, f"tc qdisc add dev inlet root {bucket}")
+            self.run(AIR, f"tc qdisc add dev inlet root {bucket}")
 
     def _attach(self, host: str) -> None:
         self._add_namespace(host)
         self._ip(
-            _AIR,
+            AIR,
             f"link add {host} type veth peer name {INTERFACE} netns {self.namespace(host)}",
             *_plug(host),
         )
@@ -210,7 +213,8 @@ class Lab:
     def _install_counters(self) -> None:
         counters = "\n".join(f"counter of_{host} {{}}" for host in self.hosts)
         rules = "\n".join(
-            f'iifname "{host}" ip protocol udp counter name of_{host}' for host in self.hosts
+            f'iifname "{host}" ip protocol {{ udp, tcp }} counter name of_{host}'
+            for host in self.hosts
         )
         self._nft(f"""
             table bridge count {{
@@ -238,7 +242,7 @@ class Lab:
         self.run(name, "ip -batch -", "\n".join(commands))
 
     def _nft(self, script: str) -> None:
-        self.run(_AIR, "nft -f -", script + "\n")
+        self.run(AIR, "nft -f -", script + "\n")
 
     def _mac(self, host: str) -> str:
         return f"02:00:0a:4d:00:{self.hosts.index(host) + 1:02x}"

@@ -21,6 +21,7 @@ class Job:
     channel: Channel
     file: Path
     mbit: float
+    packet_bytes: int = PACKET_BYTES
 
 
 class Tool(Protocol):
@@ -40,6 +41,8 @@ class Tool(Protocol):
 class Batsnode:
     source_args: Sequence[object] = ()
     peer_args: Sequence[object] = ("--once",)
+    is_told: bool = True
+    """The rate and the packet size. If not, it chooses both."""
 
     writes_in_place: ClassVar[bool] = False
 
@@ -48,8 +51,8 @@ class Batsnode:
         return "--once" in self.peer_args
 
     def send(self, job: Job) -> Sequence[object]:
-        options = ["--rate", f"{job.mbit:g}M", "--packet-size", PACKET_BYTES, "--file", job.file]
-        return [*self._node("source"), *options, *self.source_args]
+        told = ["--rate", f"{job.mbit:g}M", "--packet-size", job.packet_bytes] * self.is_told
+        return [*self._node("source"), *told, "--file", job.file, *self.source_args]
 
     def receive(self, copy: Path, number: int) -> Sequence[object]:
         options = ["--name", peer_name(f"p{number}"), "--output-dir", copy.parent]
@@ -95,7 +98,7 @@ class Norm:
 
     def send(self, job: Job) -> Sequence[object]:
         acking = job.channel.peers * self.acknowledged
-        knobs: list[float] = [PACKET_BYTES, self.data, self.parity, self.proactive, acking]
+        knobs: list[float] = [job.packet_bytes, self.data, self.parity, self.proactive, acking]
         knobs += [int(self.probing), self.round_trip]
         return [*self._program, "send", INTERFACE, job.file, job.mbit, *knobs]
 
@@ -115,7 +118,7 @@ class Uftp:
     def send(self, job: Job) -> Sequence[object]:
         # A receiver's id is its address. With all named, the announcement ends once they join.
         hosts = ",".join(f"0x0A4D00{number + 2:02X}" for number in range(job.channel.peers))
-        link = f"-I {INTERFACE} -Y none -b {PACKET_BYTES} -R {job.mbit * 1000:.0f} -B 4194304"
+        link = f"-I {INTERFACE} -Y none -b {job.packet_bytes} -R {job.mbit * 1000:.0f} -B 4194304"
         knobs = f"-s {self.robustness} -r {self.round_trip}"
         return ["uftp", *link.split(), *knobs.split(), "-H", hosts, job.file]
 
@@ -134,14 +137,30 @@ class Udpcast:
     def send(self, job: Job) -> Sequence[object]:
         mode = f"--min-receivers {job.channel.peers}"
         if self.margin is not None and job.channel.direct_share < 1:
-            packets = math.ceil(job.file.stat().st_size / PACKET_BYTES)
+            packets = math.ceil(job.file.stat().st_size / job.packet_bytes)
             data, parity = cheapest_slice(packets, job.channel.direct_share, self.margin)
             mode = f"--async --fec 1x{parity}/{data} --rexmit-hello-interval 10 --autostart 20"
-        link = f"--interface {INTERFACE} -b {PACKET_BYTES} --max-bitrate {job.mbit * 1000:.0f}k"
+        link = f"--interface {INTERFACE} -b {job.packet_bytes} --max-bitrate {job.mbit * 1e3:.0f}k"
         return ["udp-sender", "--nokbd", *link.split(), *mode.split(), "--file", job.file]
 
     def receive(self, copy: Path, number: int) -> Sequence[object]:
         return ["udp-receiver", "--interface", INTERFACE, "--nokbd", "--file", copy]
+
+
+@dataclass(frozen=True)
+class Tcp:
+    """A copy to each peer, which is what most people would do."""
+
+    receiver_exits: ClassVar[bool] = True
+    writes_in_place: ClassVar[bool] = False
+    _program: ClassVar = (sys.executable, "-IS", Path(__file__).with_name("tcpcp.py"))
+
+    def send(self, job: Job) -> Sequence[object]:
+        addresses = (f"10.77.0.{number + 2}" for number in range(job.channel.peers))
+        return [*self._program, "send", job.file, *addresses]
+
+    def receive(self, copy: Path, number: int) -> Sequence[object]:
+        return [*self._program, "receive", copy]
 
 
 def require_tool(tool: Tool) -> None:

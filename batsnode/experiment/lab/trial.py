@@ -1,6 +1,6 @@
 """Broadcast one file through the lab and find what it cost.
 
-Every UDP frame of every host counts, control frames too, until the tool ends. The time runs from
+Every frame of every host counts, control frames too, until the tool ends. The time runs from
 the sender's launch until the last peer has the file.
 """
 
@@ -65,7 +65,8 @@ class Trial:
             print(trial.result())
 
     Each host works in `folder`/HOST, which holds its stdout, its stderr and `inbox`. A `folder`
-    that is given is kept. `file` stands in for `size` random bytes, and may be a directory.
+    that is given is kept. `file` stands in for `size` random bytes, and may be a directory. A `lab`
+    stands in for one with the channel's losses, which are then only what the tool is told.
     """
 
     def __init__(
@@ -77,9 +78,12 @@ class Trial:
         size: int = TESTBED_BYTES,
         file: Path | None = None,
         folder: Path | None = None,
+        lab: Lab | None = None,
+        packet_bytes: int = PACKET_BYTES,
     ) -> None:
         self.tool = tool
-        self.lab = Lab(channel, mbit * HEADROOM)
+        self.lab = lab or Lab(channel, mbit * HEADROOM)
+        self._channel, self._packet_bytes = channel, packet_bytes
         self.processes: dict[str, subprocess.Popen[Any]] = {}
         self._mbit, self._size, self._file, self._kept_folder = mbit, size, file, folder
         self._started = math.nan
@@ -114,7 +118,15 @@ class Trial:
 
     def start_source(self) -> None:
         self._started = time.monotonic()
-        self._launch(SOURCE, self.tool.send(Job(self.lab.channel, self.file, self._mbit)))
+        job = Job(self._channel, self.file, self._mbit, self._packet_bytes)
+        self._launch(SOURCE, self.tool.send(job))
+
+    def complete(self, limit: float = 120) -> Result:
+        """The plain case: all peers listen, then the source sends."""
+        self.start_peers()
+        self.start_source()
+        self.wait(limit=limit)
+        return self.result()
 
     def kill(self, *hosts: str, how: signal.Signals = signal.SIGKILL) -> None:
         """End the nodes on these hosts, or all. They can be started again."""
@@ -190,23 +202,20 @@ def run_trial(
     limit: float = 120,
     prepare: Callable[[Lab], None] = lambda lab: None,
 ) -> Result:
-    """The plain case: all peers listen, then the source sends."""
     with Trial(tool, channel, mbit=mbit, size=size, folder=folder) as trial:
         prepare(trial.lab)
-        trial.start_peers()
-        trial.start_source()
-        trial.wait(limit=limit)
-        return trial.result()
+        return trial.complete(limit)
 
 
 def wait_until_listening(process: subprocess.Popen[Any], limit: float = 60) -> None:
-    """Return once a UDP socket is bound on the host that `process` runs on."""
+    """Return once a socket is bound on the host that `process` runs on."""
     home, theirs = Path("/proc/self/ns/net").readlink(), Path(f"/proc/{process.pid}")
     deadline = time.monotonic() + limit
     while process.poll() is None and time.monotonic() < deadline:
         with contextlib.suppress(OSError):  # it may end between the two looks
             entered = (theirs / "ns/net").readlink() != home
-            if entered and len((theirs / "net/udp").read_text().splitlines()) > 1:
+            tables = ((theirs / "net" / kind).read_text() for kind in ("udp", "tcp"))
+            if entered and any(len(table.splitlines()) > 1 for table in tables):
                 return
         time.sleep(0.02)
     raise LabError(f"a receiver is not listening (exit code {process.poll()}): {process.args!r}")

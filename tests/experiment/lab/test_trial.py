@@ -7,7 +7,18 @@ from pathlib import Path
 
 import pytest
 
-from batsnode.experiment.lab import TESTBED, Batsnode, Norm, Tool, Udpcast, line, run_trial
+from batsnode.experiment.lab import (
+    TESTBED,
+    Batsnode,
+    Norm,
+    Tcp,
+    Tool,
+    Trial,
+    Udpcast,
+    line,
+    run_trial,
+)
+from batsnode.experiment.lab.wifi import Site, WifiLab, ring
 from batsnode.model import Channel
 
 pytestmark = pytest.mark.system
@@ -34,7 +45,7 @@ def test_a_file_crosses_three_hops() -> None:
     assert result.sent["p2"].frames >= 300
 
 
-@pytest.mark.parametrize("tool", [Norm(), Norm(acknowledged=True, probing=False), Udpcast()])
+@pytest.mark.parametrize("tool", [Norm(), Norm(acknowledged=True, probing=False), Udpcast(), Tcp()])
 def test_the_rivals_deliver(tool: Tool) -> None:
     result = run_trial(tool, Channel(2, 0, 0, 0), size=200_000, limit=60)
     assert result.delivered == 2
@@ -47,6 +58,17 @@ def test_a_trial_that_delivers_nothing_says_so() -> None:
         Norm(), TESTBED, size=20_000, limit=1, prepare=lambda lab: lab.set_loss(1, lambda *_: 0)
     )
     assert (result.delivered, result.seconds) == (0, float("inf"))
+
+
+@pytest.mark.parametrize("tool", [Batsnode(is_told=False), Tcp()])
+def test_a_file_crosses_the_radio_no_faster_than_it_carries(tool: Tool) -> None:
+    radio = WifiLab(Site([(0, 0), *ring(10, 2)], phy=6))
+    with Trial(tool, radio.channel, size=300_000, lab=radio) as trial:
+        result = trial.complete(limit=60)
+    assert result.delivered == 2
+    copies, mbit = (2, 54) if isinstance(tool, Tcp) else (1, 6)
+    assert result.octets > copies * 300_000
+    assert result.seconds > copies * 8 * 0.3 / mbit
 
 
 def test_the_benchmark_prints_a_row() -> None:
