@@ -66,6 +66,7 @@ def test_a_file_crosses_the_radio_no_faster_than_it_carries(tool: Tool) -> None:
     with Trial(tool, radio.channel, size=300_000, lab=radio) as trial:
         result = trial.complete(limit=60)
     assert result.delivered == 2
+    assert set(result.exit_codes.values()) == {0}
     copies, mbit = (2, 54) if isinstance(tool, Tcp) else (1, 6)
     assert result.octets > copies * 300_000
     assert result.seconds > copies * 8 * 0.3 / mbit
