@@ -1,12 +1,14 @@
 """The list of commands. Each is imported only when it is run."""
 
 import importlib
+from types import ModuleType
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand, TyperGroup
 
 from batsnode import __version__
+from batsnode.cli.help import complete_help
 from batsnode.errors import UsageError
 from batsnode.settings.layers import ROLES, flag
 from batsnode.settings.nodes import describe
@@ -50,27 +52,24 @@ class _LazyGroup(TyperGroup):
         name = args[0]
         if name in self.commands:
             self.add_command(_load(name), name)
-            _tidy_help(self.commands[name], ctx)
+            if {"--help", "-h"} & set(args):
+                parsers = getattr(_module(name), "option_parsers", lambda: None)()
+                complete_help(self.commands[name], ctx, parsers)
         elif not ctx.resilient_parsing and not name.startswith("-"):
             raise UsageError(f"unknown command {name!r}; {suggest(name, self.commands)}")
         return super().resolve_command(ctx, args)
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
-        _tidy_help(self, ctx)
+        complete_help(self, ctx, {})
         super().format_help(ctx, formatter)
 
 
-def _tidy_help(command: Any, context: Any) -> None:
-    """Typer shows '<bool>' after a switch, as if it took a value."""
-    for parameter in command.get_params(context):
-        if getattr(parameter, "is_flag", False):
-            parameter.metavar = ""
-    for subcommand in getattr(command, "commands", {}).values():
-        _tidy_help(subcommand, context)
+def _module(name: str) -> ModuleType:
+    return importlib.import_module(f"batsnode.cli.{name}")
 
 
 def _load(name: str) -> Any:
-    command = getattr(importlib.import_module(f"batsnode.cli.{name}"), name)
+    command = getattr(_module(name), name)
     holder = typer.Typer(add_completion=False)
     if isinstance(command, typer.Typer):
         holder.add_typer(command, name=name)

@@ -25,7 +25,10 @@ def check(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
-    """Check a settings file, and print what would apply to each role with where it comes from."""
+    """Check a settings file, and print what would apply to each role with where it comes from.
+
+    Example: batsnode config check group.yaml
+    """
     roles = {role: _applying(role, file) for role in ROLES}
     if as_json:
         print_json(

@@ -13,14 +13,20 @@ from batsnode.settings import nodes
 from batsnode.settings.layers import ROLES, flag
 from batsnode.settings.values import spell
 
-_GROUPS = (nodes.TRANSFER, nodes.NETWORK, nodes.PLANNING, nodes.OUTPUT, nodes.EXPERIMENT, None)
+_GROUPS = (
+    nodes.TRANSFER,
+    nodes.NETWORK,
+    nodes.PLANNING,
+    nodes.OUTPUT,
+    nodes.SERVICE,
+    nodes.EXPERIMENT,
+)
 _CHOICES = {"scheduler": ("informed", "usefulness"), "objective": ("total", "source")}
 _ORIGINS = """
-A flag beats BATSNODE_* in the environment, which beats the file of --config.
-'batsnode config check' lists every setting, the rarer ones too."""
+A flag beats BATSNODE_* in the environment, which beats the file of --config."""
 
 
-def node_command(role: str, summary: str) -> Callable[..., None]:
+def node_command(role: str, summary: str, example: str) -> Callable[..., None]:
     """A command function with one option for each setting of the role."""
     bare = {"switch" + name.replace("-", "_"): meaning for name, meaning in switches(role).items()}
 
@@ -38,25 +44,30 @@ def node_command(role: str, summary: str) -> Callable[..., None]:
             flags["file"] = [*flags.get("file", ()), *paths]
         raise typer.Exit(run_node(role, flags))
 
-    command.__doc__ = inspect.cleandoc(summary) + "\n" + _ORIGINS
+    command.__doc__ = f"{inspect.cleandoc(summary)}\n{_ORIGINS}\n\nExample: {example}"
     command.__signature__ = inspect.Signature(_parameters(role))  # type: ignore[attr-defined]
     return command
 
 
 def _parameters(role: str) -> list[inspect.Parameter]:
     settings, defaults = nodes.describe(ROLES[role]), nodes.defaults(ROLES[role])
-    config = typer.Option("--config", metavar="FILE", help="Read settings from this YAML file.")
+    config = typer.Option(
+        "--config",
+        metavar="FILE",
+        help="Read settings from this YAML file. Default: $BATSNODE_CONFIG, or none.",
+    )
     parameters = [_parameter("config", str | None, config, None)]
     if role == "source":
         paths = typer.Argument(
-            metavar="PATH...", help="Files and directories to send.", show_default=False
+            metavar="PATH", help="Files and directories to send.", show_default=False
         )
         parameters.append(_parameter("paths", list[str] | None, paths, None))
     for name, setting in sorted(settings.items(), key=lambda each: _GROUPS.index(each[1].group)):
-        shown = {"rich_help_panel": setting.group, "hidden": setting.group is None}
+        shown: dict[str, Any] = {"rich_help_panel": setting.group}
         if setting.metavar:
-            explained = defaults.get(name) in (None, ()) or "Default" in setting.help
-            default = "" if explained else f" Default: {spell(setting.parser, defaults[name])}."
+            usual = defaults.get(name)
+            usual = "none" if usual in (None, ()) else spell(setting.parser, usual)
+            default = "" if "Default" in setting.help else f" Default: {usual}."
             option = _option(
                 flag(name),
                 help=setting.help + default,

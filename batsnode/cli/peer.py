@@ -7,4 +7,5 @@ peer = node_command(
     """Receive files and help the other peers, until stopped.
 
     A file appears under its name only when it is whole and verified.""",
+    "batsnode peer --output-dir inbox --key-file group.key",
 )

@@ -30,6 +30,10 @@ _PARSERS: dict[str, values.Parser[Any]] = {
 }
 
 
+def option_parsers() -> dict[str, values.Parser[Any]]:
+    return _PARSERS
+
+
 def plan(
     packets: research.Packets = None,
     peers: research.Peers = None,
@@ -42,10 +46,16 @@ def plan(
     objective: research.ObjectiveName = None,
     batches: research.Batches = None,
     model: Annotated[
-        str | None, option("NAME", "corrected (default), or the paper as printed.", PROTOCOL)
+        str | None,
+        option("NAME", "Whether the paper's errors are mended. Default: corrected.", PROTOCOL),
     ] = None,
     epsilon: Annotated[
-        str | None, option("P", "Risk that the group hears too little. Default: 1e-6.", PROTOCOL)
+        str | None,
+        option(
+            "P",
+            "Risk that the group hears too little: above 0, up to 0.5. Default: 1e-6.",
+            PROTOCOL,
+        ),
     ] = None,
     overhead: Annotated[
         str | None, option("ETA", "The code's assumed overhead. Default: 0.01.", PROTOCOL)

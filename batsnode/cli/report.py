@@ -22,7 +22,7 @@ def report(
         str, typer.Option("--format", metavar="NAME", help="The plots' files: svg, png or pdf.")
     ] = "svg",
     plots: Annotated[
-        int, typer.Option(min=0, metavar="N", help="Plot at most this many transfers.")
+        int, typer.Option(min=0, metavar="N", help="Plot at most this many transfers, 0 or more.")
     ] = 24,
     json: Annotated[
         bool, typer.Option("--json", help="Print the figures as one JSON object, not the path.")

@@ -12,7 +12,7 @@ from batsnode.cli.console import console, say
 from batsnode.cli.tables import aligned
 from batsnode.errors import UsageError
 from batsnode.model.cuts import EXACT_NODES
-from batsnode.settings.values import Parser
+from batsnode.settings.values import Parser, whole_number
 
 T = TypeVar("T")
 
@@ -41,13 +41,21 @@ Peers = Annotated[str | None, option("K", "Peers in the group. Default: 3.", CHA
 P0 = Annotated[str | None, option("P", "Loss common to all peers. Default: 0.05.", CHANNEL)]
 P1 = Annotated[str | None, option("P", "Loss from source to peer. Default: 0.5.", CHANNEL)]
 P2 = Annotated[str | None, option("P", "Loss between peers. Default: 0.2.", CHANNEL)]
-Links = Annotated[Path | None, option("FILE", "A YAML file with a loss for each link.", CHANNEL)]
-Batches = Annotated[str | None, option("N", "A fixed number of batches in phase 1.", PROTOCOL)]
+Links = Annotated[
+    Path | None, option("FILE", "A YAML file with a loss for each link. Default: none.", CHANNEL)
+]
+Batches = Annotated[
+    str | None,
+    option("N", "A fixed number of batches in phase 1. Default: by the objective.", PROTOCOL),
+]
 ObjectiveName = Annotated[
-    str | None, option("NAME", "Fewest frames in total (default), or from the source.", PROTOCOL)
+    str | None, option("NAME", "Whose frames to save. Default: total.", PROTOCOL)
 ]
 Jobs = Annotated[str | None, option("N", "Processes to use. Default: one a core.", RUNS)]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.", rich_help_panel=RUNS)]
+
+
+parse_jobs = whole_number(1, 1024)
 
 
 def parse_option(name: str, text: object, parser: Parser[T]) -> T:

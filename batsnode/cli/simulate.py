@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -20,6 +20,13 @@ if TYPE_CHECKING:
 _REASONS_SHOWN = 3
 
 
+def option_parsers() -> dict[str, values.Parser[Any]]:
+    from batsnode.experiment.simulator.scenario import PARSERS
+    from batsnode.experiment.simulator.sweep import parse_runs, parse_seed
+
+    return PARSERS | {"runs": parse_runs, "seed": parse_seed, "jobs": research.parse_jobs}
+
+
 def simulate(
     packets: research.Packets = None,
     peers: research.Peers = None,
@@ -27,14 +34,20 @@ def simulate(
     p1: research.P1 = None,
     p2: research.P2 = None,
     burst: Annotated[
-        str | None, option("FRAMES", "Lose frames in runs of this mean length.", CHANNEL)
+        str | None,
+        option(
+            "FRAMES",
+            "Lose frames in runs of this mean length, 1 or more. Default: independently.",
+            CHANNEL,
+        ),
     ] = None,
     links: research.Links = None,
     scheme: Annotated[
-        str | None, option("NAME", "two-phase (default), single-phase or pie.", PROTOCOL)
+        str | None, option("NAME", "The protocol, or a baseline. Default: two-phase.", PROTOCOL)
     ] = None,
     scheduler: Annotated[
-        str | None, option("NAME", "informed (default), or the paper's usefulness.", PROTOCOL)
+        str | None,
+        option("NAME", "Who sends what; usefulness is the paper's. Default: informed.", PROTOCOL),
     ] = None,
     objective: research.ObjectiveName = None,
     batches: research.Batches = None,
@@ -51,7 +64,7 @@ def simulate(
         bool, switch("--no-uplink", "The source cannot hear the peers.", PROTOCOL)
     ] = False,
     plan_peers: Annotated[
-        str | None, option("K", "Tell the source this many peers, not the truth.", PROTOCOL)
+        str | None, option("K", "Tell the source this many peers. Default: the truth.", PROTOCOL)
     ] = None,
     overhead: Annotated[
         str | None, option("ETA", "Of the baselines' erasure code. Default: 0.01.", PROTOCOL)
@@ -60,14 +73,20 @@ def simulate(
     seed: Annotated[str | None, option("N", "One seed gives one result. Default: 1.", RUNS)] = None,
     jobs: research.Jobs = None,
     log_dir: Annotated[
-        Path | None, option("DIR", "Write each node's log to DIR/run-N/NAME.jsonl.", RUNS)
+        Path | None,
+        option("DIR", "Write each node's log to DIR/run-N/NAME.jsonl. Default: no logs.", RUNS),
     ] = None,
     json: research.Json = False,
     field: Annotated[
-        str | None, option("SEED", "Strew the nodes over a field, drawn from this number.", CHANNEL)
+        str | None,
+        option(
+            "SEED",
+            "Strew the nodes over a field, drawn from this number. Default: no field.",
+            CHANNEL,
+        ),
     ] = None,
     hops: Annotated[
-        str | None, option("N", "The field's width, 1 to 8. Default: drawn from 1 to 4.", CHANNEL)
+        str | None, option("N", "The field's width. Default: drawn from 1 to 4.", CHANNEL)
     ] = None,
     fade: Annotated[
         str | None, option("TIME", "How long the field's fades last. Default: one frame.", CHANNEL)
@@ -99,7 +118,7 @@ def simulate(
     """
     from batsnode.experiment.simulator import sweep
     from batsnode.experiment.simulator.link_file import read_links
-    from batsnode.experiment.simulator.scenario import PARSERS, Scenario
+    from batsnode.experiment.simulator.scenario import Scenario
     from batsnode.experiment.simulator.workers import simulate_all
 
     texts = {"packets": packets, "peers": peers, "p0": p0, "p1": p1, "p2": p2, "burst": burst}
@@ -108,15 +127,15 @@ def simulate(
     texts |= {"plan_peers": plan_peers, "overhead": overhead}
     texts |= {"field": field, "hops": hops, "fade": fade}
     texts |= {"capacity": capacity, "queue": queue, "delay": delay}
-    given = research.parse_given(texts, PARSERS)
+    parsers = option_parsers()
+    given = research.parse_given(texts, parsers)
     given |= {"no_uplink": no_uplink, "loss_by_size": loss_by_size}
     given |= {"back_pressure": back_pressure, "hidden_terminals": hidden_terminals}
     if links is not None:
         given["links"] = read_links(links)
     scenario = Scenario.from_given(given)
     repeats = {"runs": sweep.DEFAULT_RUNS, "seed": sweep.DEFAULT_SEED} | research.parse_given(
-        {"runs": runs, "seed": seed, "jobs": jobs},
-        {"runs": sweep.parse_runs, "seed": sweep.parse_seed, "jobs": values.whole_number(1, 1024)},
+        {"runs": runs, "seed": seed, "jobs": jobs}, parsers
     )
     if log_dir is not None:
         _prepare_log_dir(log_dir, scenario)

@@ -7,4 +7,5 @@ source = node_command(
     """Broadcast files or directories, then report on each peer.
 
     Exits 0 when every peer has verified its copy, 1 if not, and 2 on wrong usage.""",
+    "batsnode source a.jpg album/ --peers 3 --key-file group.key",
 )

@@ -33,7 +33,10 @@ def status(
         bool, typer.Option("--json", help="Print one JSON object for each node.")
     ] = False,
 ) -> None:
-    """Show the transfers, neighbours, losses and rate of the nodes that run on this machine."""
+    """Show the transfers, neighbours, losses and rate of the nodes that run on this machine.
+
+    Example: batsnode status --json
+    """
     answers = silences = 0
     for path in [status_socket] if status_socket else find_sockets():
         try:

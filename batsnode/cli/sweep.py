@@ -17,12 +17,20 @@ from batsnode.errors import StorageError, UsageError
 from batsnode.settings import values
 
 
+def option_parsers() -> dict[str, values.Parser[int]]:
+    return {"jobs": research.parse_jobs}
+
+
 def sweep(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The sweep, in YAML.")],
     output: Annotated[
         Path | None,
         typer.Option(
-            "--output", "-o", metavar="CSV", help="Default: stdout.", rich_help_panel=RUNS
+            "--output",
+            "-o",
+            metavar="CSV",
+            help="Where the rows go. Default: stdout.",
+            rich_help_panel=RUNS,
         ),
     ] = None,
     replace: Annotated[
@@ -30,7 +38,10 @@ def sweep(
     ] = False,
     jobs: research.Jobs = None,
     cluster: Annotated[
-        str | None, option("ADDRESS", "Run on the Dask scheduler at this address.", RUNS)
+        str | None,
+        option(
+            "ADDRESS", "Run on the Dask scheduler at this address. Default: on this machine.", RUNS
+        ),
     ] = None,
 ) -> None:
     """Simulate every combination of the values in FILE, and write a CSV row for each.
@@ -46,7 +57,7 @@ def sweep(
     wanted = read_sweep(file)
     for warning in wanted.warnings:
         say(f"warning: {warning}")
-    processes = research.parse_given({"jobs": jobs}, {"jobs": values.whole_number(1, 1024)})
+    processes = research.parse_given({"jobs": jobs}, option_parsers())
     if output is not None:
         _check_output(output, replace, file)
     total, failed = len(wanted.scenarios) * wanted.runs, 0

@@ -40,7 +40,10 @@ def testbed(
         bool, typer.Option("--agent", hidden=True, is_eager=True, callback=_serve_as_agent)
     ] = False,
 ) -> None:
-    """Run an experiment over ssh or in local namespaces, collect the logs and make the report."""
+    """Run an experiment over ssh or in local namespaces, collect the logs and make the report.
+
+    Example: batsnode testbed configs/testbed/paper.yaml --output results
+    """
     from batsnode.experiment.lab.medium import check_requirements
     from batsnode.experiment.report import make_report, require_plotting
     from batsnode.experiment.testbed.experiment import read_experiment

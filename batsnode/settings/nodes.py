@@ -28,6 +28,7 @@ TRANSFER = "Transfer"
 NETWORK = "Network"
 PLANNING = "Code and plan"
 OUTPUT = "Output"
+SERVICE = "Running as a service"
 EXPERIMENT = "Experiments"
 
 
@@ -35,8 +36,8 @@ class Setting(NamedTuple):
     """How one setting is read and explained."""
 
     parser: values.Parser[Any]
-    group: str | None
-    """Its heading in `--help`. Without one, the flag works but only the manual lists it."""
+    group: str
+    """Its heading in `--help`."""
     metavar: str
     """Empty for a switch."""
     help: str
@@ -52,6 +53,7 @@ def _host_name() -> str:
     return name if name.strip() and name.isprintable() else "unnamed"
 
 
+@values.accepts(f"Up to {limits.MAX_NODE_NAME_BYTES} bytes.")
 def _parse_name(value: object) -> str:
     name = values.parse_text(value)
     if len(name.encode()) > limits.MAX_NODE_NAME_BYTES:
@@ -66,7 +68,10 @@ class NodeSettings:
     interface: Annotated[
         str | None,
         Setting(
-            values.parse_text, NETWORK, "NAME", "Default: the one wireless interface that is up."
+            values.parse_text,
+            NETWORK,
+            "NAME",
+            "The network interface. Default: the one wireless interface that is up.",
         ),
     ] = None
     port: Annotated[int, Setting(values.parse_port, NETWORK, "N", "The group's UDP port.")] = (
@@ -87,7 +92,7 @@ class NodeSettings:
             values.whole_number(1, 255),
             NETWORK,
             "N",
-            "Hop limit of multicast frames, 1 to 255. Default: 1, this link only.",
+            "Hop limit of multicast frames. Default: 1, this link only.",
         ),
     ] = None
     name: Annotated[
@@ -101,12 +106,15 @@ class NodeSettings:
     require_key: Annotated[
         bool,
         Setting(
-            values.parse_switch, None, "", "Refuse to start with neither key_file nor open_network."
+            values.parse_switch,
+            SERVICE,
+            "",
+            "Refuse to start with neither key_file nor open_network.",
         ),
     ] = False
     open_network: Annotated[
         bool,
-        Setting(values.parse_switch, None, "", "State that running without a key is intended."),
+        Setting(values.parse_switch, SERVICE, "", "State that running without a key is intended."),
     ] = False
     timeout: Annotated[
         float | None,
@@ -127,15 +135,20 @@ class NodeSettings:
     ] = None
     status_socket: Annotated[
         Path | None,
-        Setting(values.parse_path, None, "FILE", "Where 'batsnode status' finds this node."),
+        Setting(
+            values.parse_path,
+            SERVICE,
+            "FILE",
+            "Where 'batsnode status' finds this node. Default: in the runtime directory.",
+        ),
     ] = None
     metrics: Annotated[
         tuple[str, int] | None,
         Setting(
             values.parse_address,
-            None,
+            SERVICE,
             "[HOST:]PORT",
-            "Serve Prometheus metrics, by default on loopback.",
+            "Serve Prometheus metrics; a bare port is on loopback.",
         ),
     ] = None
     emulate_loss: Annotated[
@@ -144,7 +157,12 @@ class NodeSettings:
     ] = None
     seed: Annotated[
         int | None,
-        Setting(values.whole_number(0, 2**64 - 1), EXPERIMENT, "N", "Seed the emulated loss."),
+        Setting(
+            values.whole_number(0, 2**64 - 1),
+            EXPERIMENT,
+            "N",
+            "Seed the emulated loss. Default: random.",
+        ),
     ] = None
 
     def __post_init__(self) -> None:
@@ -221,13 +239,16 @@ class PeerSettings(NodeSettings):
         ),
     ] = PeerOptions.offer
     max_size: Annotated[
-        int | None, Setting(values.parse_size, None, "BYTES", "Refuse a larger transfer.")
+        int | None,
+        Setting(
+            values.parse_size, TRANSFER, "BYTES", "Refuse a larger transfer. Default: no limit."
+        ),
     ] = None
     expire: Annotated[
         float,
         Setting(
             values.parse_timeout,
-            None,
+            SERVICE,
             "SECONDS",
             "Remove an abandoned partial transfer after this long.",
         ),
@@ -296,7 +317,7 @@ class SourceSettings(NodeSettings):
             values.whole_number(1, limits.KNOWN_PEERS),
             TRANSFER,
             "K",
-            "Expect this many peers, and plan for them.",
+            "Expect this many peers, and plan for them. Default: whoever answers.",
         ),
     ] = None
     no_uplink: Annotated[
@@ -304,11 +325,11 @@ class SourceSettings(NodeSettings):
     ] = False
     scheduler: Annotated[
         Scheduler,
-        Setting(_parse_scheduler, PLANNING, "NAME", "informed or usefulness (the paper's)."),
+        Setting(_parse_scheduler, PLANNING, "NAME", "Who sends what; usefulness is the paper's."),
     ] = SourceOptions.scheduler
     objective: Annotated[
         Objective,
-        Setting(_parse_objective, PLANNING, "NAME", "Frames to save: total or source."),
+        Setting(_parse_objective, PLANNING, "NAME", "Whose frames to save."),
     ] = SourceOptions.objective
     batches: Annotated[
         int | None,
@@ -316,7 +337,7 @@ class SourceSettings(NodeSettings):
             values.whole_number(1, 1_000_000),
             PLANNING,
             "N",
-            "Send exactly this many batches in phase 1.",
+            "Send exactly this many batches in phase 1. Default: by the objective.",
         ),
     ] = None
     batch_size: Annotated[
@@ -325,7 +346,7 @@ class SourceSettings(NodeSettings):
             values.whole_number(1, MAX_BATCH_SIZE),
             PLANNING,
             "M",
-            "Packets in a batch. Default: by scheduler.",
+            "Packets in a batch. Default: 32; 16 with usefulness.",
         ),
     ] = None
     packet_size: Annotated[

@@ -46,6 +46,20 @@ _SWITCHES = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
 )
 
 
+def accepts(sentence: str) -> Callable[[Parser[T]], Parser[T]]:
+    """Gives a parser the sentence with which `--help` states its unit and its allowed values."""
+
+    def mark(parser: Parser[T]) -> Parser[T]:
+        vars(parser)["accepts"] = sentence
+        return parser
+
+    return mark
+
+
+def accepted(parser: Parser[Any]) -> str:
+    return getattr(parser, "accepts", "")
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """The cure for a misspelt word: the nearest known one, or all of them."""
     known = list(known)
@@ -98,6 +112,7 @@ def whole_number(low: int, high: int | None = None) -> Parser[int]:
     """A parser for the whole numbers from `low` to `high`."""
     wanted = f"of {low} or more" if high is None else f"from {low} to {high}"
 
+    @accepts(f"A whole number {wanted}.".replace(str(2**64 - 1), "2^64 - 1"))
     def parse(value: object) -> int:
         text = _plain(value)
         exact = re.fullmatch(r"[1-9][0-9]{0,29}", text)  # A float would round a 64-bit seed.
@@ -109,6 +124,7 @@ def whole_number(low: int, high: int | None = None) -> Parser[int]:
     return parse
 
 
+@accepts("From 0 to below 1, like 0.2 or 20%.")
 def parse_probability(value: object) -> float:
     """A loss: at least 0 and below 1, as `0.2` or `20%`."""
     number, unit = _quantity(value, "0.2 or 20%")
@@ -124,6 +140,7 @@ def parse_probability(value: object) -> float:
     return probability
 
 
+@accepts("Three losses from 0 to 1, like 0,0.5,20%.")
 def parse_losses(value: object) -> tuple[float, float, float]:
     """p0, p1 and p2. Here a loss may be total, which cuts a link."""
     parts: list[object]
@@ -141,6 +158,7 @@ def parse_losses(value: object) -> tuple[float, float, float]:
     return common, source, peer
 
 
+@accepts("Bit/s from 10k to 10G.")
 def parse_rate(value: object) -> float:
     """Bit/s, as `5M`, `5 Mbit/s` or `500 kbps`."""
     number, unit = _quantity(value, "5M or 5 Mbit/s")
@@ -166,6 +184,7 @@ def byte_size(low: int, high: int | None = None) -> Parser[int]:
     """A parser for sizes from `low` to `high` bytes, as `1000`, `2M`, `2 MB` or `2 MiB`."""
     wanted = f"of {low} or more" if high is None else f"from {low} to {high}"
 
+    @accepts(f"Bytes, {wanted.removeprefix('of ')}{'' if high else ', like 2MB or 2MiB'}.")
     def parse(value: object) -> int:
         number, unit = _quantity(value, "1000 or 2 MB")
         text = _plain(value)
@@ -183,6 +202,7 @@ def byte_size(low: int, high: int | None = None) -> Parser[int]:
 parse_size = byte_size(0)
 
 
+@accepts("Seconds from 0, or like 500ms, 10min, 2h, 7d.")
 def parse_duration(value: object) -> float:
     """Seconds, as `30`, `30s`, `10 min`, `2h` or `7 days`. Zero is allowed."""
     number, unit = _quantity(value, "30, 30s or 10 min")
@@ -195,6 +215,7 @@ def parse_duration(value: object) -> float:
     return float(seconds)
 
 
+@accepts("Seconds above 0, or like 500ms, 10min, 2h, 7d.")
 def parse_timeout(value: object) -> float:
     """A duration above zero."""
     if (seconds := parse_duration(value)) == 0:
@@ -213,6 +234,7 @@ def one_of(*choices: T) -> Parser[T]:
     """A parser for a few fixed words, in any case."""
     by_word = {str(choice).lower(): choice for choice in choices}
 
+    @accepts(f"One of {', '.join(by_word)}.")
     def parse(value: object) -> T:
         text = _plain(value)
         if text.lower() not in by_word:

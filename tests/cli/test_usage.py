@@ -111,7 +111,10 @@ def test_a_node_starts_without_the_heavy_libraries(nodes):
     ("typed", "offered"),
     [
         ("s", ["source", "status", "simulate", "sweep"]),
-        ("peer --o", ["--output-dir", "--once", "--only", "--on-delivery", "--offer"]),
+        (
+            "peer --o",
+            ["--output-dir", "--once", "--only", "--on-delivery", "--offer", "--open-network"],
+        ),
         ("source --scheduler u", ["usefulness"]),
     ],
 )

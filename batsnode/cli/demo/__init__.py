@@ -25,15 +25,21 @@ def demo(
     ] = None,
     output_dir: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Keep the copies and the logs in this new directory."),
+        typer.Option(
+            metavar="DIR",
+            help="Keep the copies and the logs in this new directory. Default: keep nothing.",
+        ),
     ] = None,
     rate: Annotated[str, typer.Option(metavar="BIT/S", help="What the group may send.")] = "5M",
     scheduler: Annotated[
-        str, typer.Option(metavar="NAME", help="informed, or the paper's usefulness.")
+        str, typer.Option(metavar="NAME", help="Who sends what; usefulness is the paper's.")
     ] = "informed",
     as_json: Annotated[bool, typer.Option("--json", help="Print a summary on stdout.")] = False,
 ) -> None:
-    """Run a source and three peers on loopback, with the losses of the paper's testbed."""
+    """Run a source and three peers on loopback, with the losses of the paper's testbed.
+
+    Example: batsnode demo --rate 20M
+    """
     load(SourceSettings, {"file": "-", "rate": rate, "scheduler": scheduler}, {}, None)
     if file is not None and not file.exists():
         raise UsageError(f"cannot send {file}: it does not exist; check the path")

@@ -44,6 +44,7 @@ def _parse_burst(value: object) -> float:
     return burst
 
 
+@values.accepts("Seconds from 0 to 10, or like 5ms.")
 def _parse_delay(value: object) -> float:
     if (seconds := values.parse_duration(value)) > 10:
         raise UsageError(f"{seconds:g} seconds is too long; for milliseconds write {seconds:g}ms")
