@@ -24,6 +24,8 @@ def complete_help(command: Any, context: Any, parsers: Mapping[str, Parser[Any]]
             parameter.metavar = ""  # Typer shows '<bool>', as if a switch took a value.
         elif parameter.param_type_name == "option":
             _explain(parameter, parsers.get(parameter.name))
+        else:
+            parameter.display_type_rich = lambda ctx: None  # Or it would show '<list[str]>'.
     if any(getattr(parameter, "is_flag", False) for parameter in command.params):
         command.epilog = _SWITCHES
     for subcommand in getattr(command, "commands", {}).values():

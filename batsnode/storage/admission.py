@@ -10,7 +10,7 @@ from batsnode.errors import StorageError, Unwanted
 from batsnode.protocol.format.manifest import FEATURES, Manifest
 from batsnode.protocol.limits import MAX_SEGMENTS, MAX_TRANSFER_BYTES
 from batsnode.storage.limits import MAX_ENTRIES, MAX_INDEX_BYTES, MAX_PATHS
-from batsnode.storage.names import check_delivered_name, shown
+from batsnode.storage.names import check_component, check_delivered_name, shown
 from batsnode.storage.patterns import matches_any
 from batsnode.storage.tree import BUNDLE, Tree, too_large, too_many_entries
 
@@ -28,8 +28,7 @@ class Admission:
             raise StorageError("this peer is too old for the transfer: update it")
         if manifest.features and not manifest.is_directory:
             raise StorageError("the transfer's announcement is malformed")
-        if BUNDLE not in manifest.features:
-            self._check_name(manifest.name)
+        (check_component if BUNDLE in manifest.features else self._check_name)(manifest.name)
         if manifest.size > MAX_TRANSFER_BYTES or manifest.layout.segments > MAX_SEGMENTS:
             raise too_large()
         if self.max_size is not None and manifest.size > self.max_size:

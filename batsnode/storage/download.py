@@ -8,7 +8,8 @@ from batsnode.protocol.ports import Bytes
 from batsnode.storage.copies import Copy
 from batsnode.storage.destination import Delivery, Destination
 from batsnode.storage.partial import Partial
-from batsnode.storage.staging import read_listing, stage
+from batsnode.storage.staging import read_listing, stage_file, stage_tree
+from batsnode.storage.streams import Listing
 from batsnode.storage.system import explained
 from batsnode.storage.tree import BUNDLE
 
@@ -53,7 +54,8 @@ class DiskDownload:
         if partial := self._unfinished():
             with explained("storing a segment"):
                 partial.store(segment, data, digest)
-                self._admit(partial)
+                if self._can_judge_early(partial):
+                    self._admit(partial)
 
     def read_segment(self, segment: int) -> Bytes:
         if self._closed and isinstance(self._state, Partial):
@@ -70,13 +72,11 @@ class DiskDownload:
             destination, workspace = self._destination, partial.workspace
             with explained("delivering the file"):
                 partial.verify()
-                self._admit(partial)
-                staged = stage(
-                    destination.manifest,
-                    destination.issued_ms,
-                    workspace.descriptor,
-                    destination.admission,
-                )
+                about = destination.manifest, destination.issued_ms, workspace.descriptor
+                if destination.manifest.is_directory:
+                    staged = stage_tree(*about, *self._admit(partial))
+                else:
+                    staged = stage_file(*about)
                 delivery = destination.place(staged, partial.hashes)
             # Of a bundle that was taken in part, the stream stays until `close`, to help others.
             if delivery.copy:
@@ -89,18 +89,23 @@ class DiskDownload:
             (self._state.close if self._is_worth_keeping else self._state.workspace.remove)()
         self._closed = True
 
-    def _admit(self, partial: Partial) -> None:
-        """Refuse a bundle as soon as its index is in."""
+    def _can_judge_early(self, partial: Partial) -> bool:
+        """A bundle's index is in, and more is still to come."""
         manifest = self._destination.manifest
-        if self._is_admitted or not partial.has_head(manifest.index_size):
-            return
+        is_due = not self._is_admitted and len(partial.hashes) < manifest.layout.segments
+        return is_due and partial.has_head(manifest.index_size)
+
+    def _admit(self, partial: Partial) -> tuple[Listing, dict[int, range]]:
+        """The index, and what this peer takes of a bundle. What it refuses is not kept."""
         try:
-            tree = read_listing(manifest, partial.workspace.descriptor).tree
-            self._destination.admission.choose(tree)
+            listing = read_listing(self._destination.manifest, partial.workspace.descriptor)
+            tree = listing.tree
+            tops = self._destination.admission.choose(tree) if tree.is_bundle else {}
         except StorageError:
             self._is_worth_keeping = False
             raise
         self._is_admitted = True
+        return listing, tops
 
     def _settle(self, delivery: Delivery) -> None:
         if delivery.copy:

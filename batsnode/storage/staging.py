@@ -1,12 +1,12 @@
 """Making a verified stream into the files and directories it stands for, synced but not named."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from batsnode.errors import StorageError
 from batsnode.protocol.format.manifest import Manifest
 from batsnode.storage import system
-from batsnode.storage.admission import Admission
 from batsnode.storage.index import decode_index
 from batsnode.storage.items import Item, bundle_items, whole_item
 from batsnode.storage.ledger import stamp
@@ -54,17 +54,22 @@ def read_listing(manifest: Manifest, workspace: int) -> Listing:
     return listing
 
 
-def stage(manifest: Manifest, issued_ms: int, workspace: int, admission: Admission) -> Staged:
-    if not manifest.is_directory:
-        item = whole_item(manifest)
-        with opened(DATA, READ, workspace) as data:
-            apply_attributes(data, item)
-            stamp(data, issued_ms)
-            os.fsync(data)
-        return Staged(workspace, [StagedItem(item, DATA, Spelling(workspace).fit(item.name))])
+def stage_file(manifest: Manifest, issued_ms: int, workspace: int) -> Staged:
+    item = whole_item(manifest)
+    with opened(DATA, READ, workspace) as data:
+        apply_attributes(data, item)
+        stamp(data, issued_ms)
+        os.fsync(data)
+    return Staged(workspace, [StagedItem(item, DATA, Spelling(workspace).fit(item.name))])
+
+
+def stage_tree(
+    manifest: Manifest, issued_ms: int, workspace: int, listing: Listing, tops: Mapping[int, range]
+) -> Staged:
+    """Of a bundle, only `tops` are unpacked."""
     system.remove(TREE, workspace)
     try:
-        return _stage_tree(manifest, issued_ms, workspace, admission)
+        return _unpack(manifest, issued_ms, workspace, listing, tops)
     except (OSError, StorageError):
         system.remove(TREE, workspace)
         raise
@@ -81,10 +86,10 @@ def apply_attributes(descriptor: int, item: Item) -> None:
     set_time(descriptor, item.modified_ns)
 
 
-def _stage_tree(manifest: Manifest, issued_ms: int, workspace: int, admission: Admission) -> Staged:
-    listing, spelling = read_listing(manifest, workspace), Spelling(workspace)
-    tree = listing.tree
-    tops = admission.choose(tree) if tree.is_bundle else {}
+def _unpack(
+    manifest: Manifest, issued_ms: int, workspace: int, listing: Listing, tops: Mapping[int, range]
+) -> Staged:
+    tree, spelling = listing.tree, Spelling(workspace)
     entries = [entry for part in tops.values() for entry in part] or range(len(tree))
     sync_singly = len(entries) <= _SYNCED_SINGLY
     os.mkdir(TREE, dir_fd=workspace)

@@ -91,7 +91,7 @@ def status_beneath(path: bytes, root: int) -> os.stat_result | None:
 
 def own_name(path: Path) -> str:
     """The last part of a path. An inherited descriptor has the name of what it holds open."""
-    inherited = path.parent in (Path("/proc/self/fd"), Path("/dev/fd"))
+    inherited = str(path).rpartition("/")[0] in ("/proc/self/fd", "/dev/fd")
     return (path.readlink() if inherited else path).name
 
 

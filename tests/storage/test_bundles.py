@@ -178,6 +178,11 @@ def test_a_bundle_cannot_touch_the_peers_state(output, inbox, names):
     assert names_in(output) == []
 
 
+def test_a_bundle_with_an_impossible_name_is_refused(paths, inbox):
+    with sending(paths) as content, pytest.raises(StorageError, match="unsafe name"):
+        inbox.open(replace(content.manifest, name=b"a\0"), 0)
+
+
 def test_a_change_in_one_path_is_named(paths):
     with sending(paths) as content:
         (paths[1] / "d.tmp").write_bytes(b"more")

@@ -47,6 +47,14 @@ def test_modes_and_inner_links_arrive_but_no_set_id_bit(tmp_path, project, outpu
     assert names_in(output) == sorted(path.name for path in paths)
 
 
+def test_read_only_folders_can_be_replaced(project, output):
+    for version in range(1, 4):
+        (project / "secret").write_bytes(b"%d" % version)
+        carry_path(project, DiskInbox(output, replace=True), version, preserve=True)
+    assert (output / "project/secret").read_bytes() == b"3"
+    assert names_in(output / ".batsnode-replaced/project") == ["2-project"]
+
+
 def test_one_file_keeps_its_mode_and_differs_from_a_copy_with_another(project, output, inbox):
     plain = carry_path(project / "bin/tool", inbox)
     kept = carry_path(project / "bin/tool", inbox, preserve=True)
