@@ -45,7 +45,7 @@ def join(
 ) -> None:
     """Take the card from its present network and join the cell.
 
-    Run it on every host, with the same name and channel.
+    Run it on every host, with the same options. Example: sudo batsnode adhoc join --channel 6
     """
     card = _card(interface, dry_run)
     cell = describe_cell(
@@ -69,7 +69,10 @@ def join(
 
 @adhoc.command()
 def leave(interface: Interface = None, dry_run: DryRun = False) -> None:
-    """Leave the cell and give the card back as it was."""
+    """Leave the cell and give the card back as it was.
+
+    Example: sudo batsnode adhoc leave
+    """
     joined = membership.joined_cards()
     if interface is None and len(joined) > 1:
         raise UsageError(f"several cards are joined; choose with --interface: {', '.join(joined)}")

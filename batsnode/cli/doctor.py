@@ -27,16 +27,23 @@ def doctor(
     interface: Annotated[
         str | None, typer.Option(metavar="NAME", help="Default: the one that a node would use.")
     ] = None,
-    port: Annotated[str | None, typer.Option(metavar="N", help="The group's UDP port.")] = None,
+    port: Annotated[
+        str | None, typer.Option(metavar="N", help="The group's UDP port. Default: 22870.")
+    ] = None,
     group: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="The multicast group. Default: broadcast.")
     ] = None,
     ttl: Annotated[
         str | None, typer.Option(metavar="N", help="The group's hop limit. Default: 1.")
     ] = None,
-    key_file: Annotated[str | None, typer.Option(metavar="FILE", help="The group's key.")] = None,
+    key_file: Annotated[
+        str | None, typer.Option(metavar="FILE", help="The group's key. Default: none.")
+    ] = None,
     config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The settings that the nodes run with.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The settings that the nodes run with. Default: $BATSNODE_CONFIG."
+        ),
     ] = None,
     probe: Annotated[
         bool, typer.Option("--probe", help="Measure the links to and between the running peers.")
@@ -46,6 +53,8 @@ def doctor(
     """Check this machine and the link, and give the cures.
 
     Exits with 1 if it finds a problem that would stop a transfer.
+
+    Example: batsnode doctor --probe
     """
     flags = {"interface": interface, "port": port, "group": group, "ttl": ttl, "key_file": key_file}
     given = gather(

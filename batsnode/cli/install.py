@@ -29,7 +29,8 @@ _OUTCOMES = {
 def install(
     role: Annotated[Role, typer.Argument(help="Run a peer, or send an outbox.")] = Role.peer,
     key_file: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The group's key, which is copied.")
+        Path | None,
+        typer.Option(metavar="FILE", help="The group's key, which is copied. Default: none."),
     ] = None,
     open_network: Annotated[
         bool, typer.Option("--open-network", help="Run with no key, open to anyone in range.")
@@ -44,12 +45,15 @@ def install(
         bool, typer.Option("--dry-run", help="Print the steps and change nothing.")
     ] = False,
     root: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Only write the files, under this folder.")
+        Path | None,
+        typer.Option(metavar="DIR", help="Only write the files, under this folder. Default: none."),
     ] = None,
 ) -> None:
     """Install the systemd units and start one role, now and at every boot.
 
     A cell joined with 'batsnode adhoc join' is joined again at every boot.
+
+    Example: sudo batsnode install peer --key-file group.key
     """
     top = Path("/") if root is None else root.resolve()
     live = top == Path("/")
