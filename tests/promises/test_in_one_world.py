@@ -1,5 +1,7 @@
 """Release 1's own nodes beside today's, on the virtual clock."""
 
+import subprocess
+import sys
 from random import Random
 
 from batsnode.experiment.simulator.channels import PaperChannel
@@ -18,3 +20,13 @@ def test_its_source_serves_peers_of_both_releases():
     assert not isinstance(old.node, Peer)
     assert old.inbox.files == new.inbox.files == {b"file": data}
     assert source.result.status == "complete"
+
+
+def test_it_borrows_nothing_from_todays_package():
+    renamed = release_1.checkout() / "renamed"
+    program = (
+        f"import sys; sys.modules['batsnode'] = None; import {release_1.PACKAGE}.cli as cli; "
+        "sys.exit(cli.main('simulate --packets 50 --runs 1'.split()))"
+    )
+    done = subprocess.run([sys.executable, "-c", program], cwd=renamed, capture_output=True)
+    assert done.returncode == 0, done.stderr

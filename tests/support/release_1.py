@@ -1,6 +1,6 @@
 """Release 1, taken from the repository's history: as a command, and as modules in this process.
 
-It is unpacked and compiled once, into the temporary directory.
+It is unpacked and compiled once for each version of this file, into the temporary directory.
 """
 
 import fcntl
@@ -14,6 +14,7 @@ import sys
 import sysconfig
 import tarfile
 import tempfile
+import zlib
 from functools import cache
 from pathlib import Path
 
@@ -35,7 +36,7 @@ def checkout():
     folder.mkdir(mode=0o700, exist_ok=True)
     if folder.stat().st_uid != os.getuid():
         pytest.fail(f"{folder} belongs to another user; set TMPDIR to a folder of your own")
-    tree = folder / "tree"
+    tree = folder / f"tree-{zlib.crc32(Path(__file__).read_bytes()):08x}"
     with (folder / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not tree.exists():
@@ -54,14 +55,16 @@ def _unpack(tree):
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extraction_filter = getattr(tarfile, "data_filter", None)
         files.extractall(tree)
-    if shutil.which("cc"):  # Without its C modules, release 1 runs on numpy.
-        _compile(tree / "batsnode", "gf256/_native")
-        _compile(tree / "batsnode", "codec/_loops", "codec/generator", "codec/peeling")
 
     renamed = shutil.copytree(tree / "batsnode", tree / "renamed" / PACKAGE, symlinks=True)
-    imports = re.compile(r'(\bfrom |\bimport |import_module\(f?")batsnode\b')
-    for file in renamed.rglob("*.py"):
+    # The C modules import by name too.
+    imports = re.compile(r'(\bfrom |\bimport |(?:import_module|import_from)\(f?")batsnode\b')
+    for file in [*renamed.rglob("*.py"), *renamed.rglob("*.[ch]")]:
         file.write_text(imports.sub(rf"\1{PACKAGE}", file.read_text()))
+    if shutil.which("cc"):  # Without its C modules, release 1 runs on numpy.
+        for package in (tree / "batsnode", renamed):
+            _compile(package, "gf256/_native")
+            _compile(package, "codec/_loops", "codec/generator", "codec/peeling")
 
 
 def _compile(package, module, *parts):
