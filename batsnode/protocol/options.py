@@ -29,6 +29,8 @@ class NodeOptions:
     emulate_loss: tuple[float, float, float] | None = None
     """p0, p1 and p2, applied to the frames that this node receives."""
     loss_seed: int | None = None
+    port: int | None = None
+    """Only for advice on firewalls."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ Every method may raise `StorageError`.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from batsnode.protocol.format.manifest import Manifest
 
@@ -28,6 +28,34 @@ class Content(Protocol):
 
     def check_unchanged(self) -> None:
         """Raise if the file has changed since it was hashed. Cheap: called twice a second."""
+
+
+@runtime_checkable
+class Feed(Protocol):
+    """What a source sends if its length is not known. The manifest names the feature `stream`,
+    has the size 0, and has a random root: no stream is the same transfer as another."""
+
+    @property
+    def manifest(self) -> Manifest: ...
+
+    def read(self, most: int) -> bytes | None:
+        """The next segment: `most` bytes, or fewer once they have waited a moment or are the last.
+
+        None if there is none yet, and empty at the end. It never waits.
+        """
+
+
+class Sink(Protocol):
+    """A stream at a peer."""
+
+    def write(self, data: Bytes) -> None:
+        """The next bytes, verified. It waits for a slow reader."""
+
+    def deliver(self) -> str:
+        """The stream has ended. Returns where it stands."""
+
+    def close(self) -> None:
+        """A stream that was not delivered gets no name."""
 
 
 class Download(Protocol):
