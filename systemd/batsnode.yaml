@@ -13,6 +13,7 @@ peer:
   # on_delivery: /usr/local/bin/announce
 
 source:
-  rate: 5M
+  # The group finds what the link carries. A number is a ceiling.
+  # rate: 5M
   # A file counts as sent only if this many peers confirm it.
   # peers: 3

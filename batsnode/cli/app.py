@@ -22,7 +22,7 @@ COMMANDS = {
         "demo": "Run a source and three peers on this machine.",
     },
     "Set-up and operation": {
-        "adhoc": "Join or leave an 802.11 ad-hoc cell.",
+        "adhoc": "Join or leave a Wi-Fi cell that needs no access point.",
         "keygen": "Write a new group key.",
         "config": "Check a settings file.",
         "doctor": "Check this machine and the link, and give the cures.",

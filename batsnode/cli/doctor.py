@@ -12,6 +12,7 @@ from batsnode.daemon.destination import Destination
 from batsnode.daemon.diagnosis import checks
 from batsnode.daemon.diagnosis.finding import Finding
 from batsnode.daemon.interfaces import Interface
+from batsnode.daemon.radio.adhoc import joined_cards
 from batsnode.settings.layers import gather
 from batsnode.settings.nodes import SourceSettings, defaults
 from batsnode.storage.keys import read_key
@@ -60,7 +61,8 @@ def doctor(
     given = gather(
         SourceSettings, {k: v for k, v in flags.items() if v is not None}, os.environ, config
     )
-    settings = defaults(SourceSettings) | {name: each.value for name, each in given.items()}
+    settings: dict[str, Any] = defaults(SourceSettings) | {"rate": None}
+    settings |= {name: each.value for name, each in given.items()}
     destination = Destination(settings["port"], settings["group"], settings["ttl"] or 1)
     usable, findings = checks.check_link(settings["interface"], destination)
     findings += [
@@ -101,13 +103,21 @@ def _probe(
     interface: Interface | None, destination: Destination, settings: dict[str, Any]
 ) -> tuple["Survey | None", list[Finding]]:
     from batsnode.daemon.diagnosis.air import probe_link
+    from batsnode.daemon.diagnosis.reach import judge_survey
 
     if interface is None:
         return None, [Finding("peers", "problem", "not probed", "cure the problems above first")]
     say("probing the peers, for about 12 s")
     key = read_key(settings["key_file"]) if settings["key_file"] else None
     survey = probe_link(interface, destination, key)
-    return survey, list(checks.judge_survey(survey, settings["port"], settings["rate"]))
+    findings = judge_survey(
+        survey,
+        destination.port,
+        settings["rate"] if isinstance(settings["rate"], float) else None,
+        in_cell=interface.adhoc or interface.name in joined_cards(),
+        wireless=interface.wireless,
+    )
+    return survey, list(findings)
 
 
 def _print_findings(findings: list[Finding]) -> None:

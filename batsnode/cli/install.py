@@ -93,7 +93,7 @@ def _installation(
     files = installer.install_files(
         root, key_file=key_file, open_network=open_network, interface=interface, cells=cells
     )
-    return [*files, *(installer.start_steps(role.value, cards) if live else [])]
+    return [*files, *(installer.start_steps(role.value, cards, files) if live else [])]
 
 
 def _check_kept_settings(

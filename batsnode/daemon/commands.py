@@ -22,16 +22,18 @@ class Step:
 
     command: tuple[str, ...]
     optional: bool = False
+    detached: bool = False
+    """It leaves a process behind, which would hold a pipe for its output open."""
 
     def __str__(self) -> str:
         return shlex.join(self.command) + (" || true" if self.optional else "")
 
 
-def step(*command: str, optional: bool = False) -> Step:
-    return Step(command, optional)
+def step(*command: str, optional: bool = False, detached: bool = False) -> Step:
+    return Step(command, optional, detached)
 
 
-def run(*command: str) -> str:
+def run(*command: str, detached: bool = False) -> str:
     """The command's output. UsageError if the tool is missing, CommandError if it fails."""
     # An ordinary user's PATH often lacks sbin, where iw lives.
     search = os.pathsep.join([*os.get_exec_path(), "/usr/sbin", "/sbin"])
@@ -39,22 +41,26 @@ def run(*command: str) -> str:
     if program is None:
         package = _PACKAGES.get(command[0], command[0])
         raise UsageError(f"{command[0]} is not installed: install the package {package}")
+    output = subprocess.DEVNULL if detached else subprocess.PIPE
+    environment = {**os.environ, "LC_ALL": "C"}
+    environment.pop("NOTIFY_SOCKET", None)  # Only we speak for our service.
     try:
         result = subprocess.run(
             [program, *command[1:]],
             stdin=subprocess.DEVNULL,
-            capture_output=True,
+            stdout=output,
+            stderr=output,
             text=True,
             errors="replace",
             timeout=_TIMEOUT_SECONDS,
-            env={**os.environ, "LC_ALL": "C"},
+            env=environment,
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise CommandError(f"`{shlex.join(command)}` did not finish: {error}") from error
     if result.returncode != 0:
-        said = " ".join(result.stderr.split()) or f"exit code {result.returncode}"
+        said = " ".join((result.stderr or "").split()) or f"exit code {result.returncode}"
         raise CommandError(f"`{shlex.join(command)}` failed: {said}")
-    return result.stdout
+    return result.stdout or ""
 
 
 def ask(*command: str) -> str:
@@ -66,7 +72,11 @@ def ask(*command: str) -> str:
 
 
 def perform(planned: Step) -> None:
-    (ask if planned.optional else run)(*planned.command)
+    try:
+        run(*planned.command, detached=planned.detached)
+    except BatsnodeError:
+        if not planned.optional:
+            raise
 
 
 def require_root(action: str) -> None:

@@ -11,6 +11,10 @@ from pathlib import Path
 PATIENCE = 180
 """Guest seconds for any one command or wait."""
 
+LINK = "batsnode-adhoc@wlan0"
+
+started: list[subprocess.Popen[str]] = []
+
 os.environ.update(SYSTEMD_COLORS="0", SYSTEMD_PAGER="", HOME="/root")
 
 
@@ -27,7 +31,7 @@ class Host:
     def start(self, command: str, **variables: str) -> subprocess.Popen[str]:
         self.home.mkdir(parents=True, exist_ok=True)
         prefix = ["ip", "netns", "exec", self.name] if self.namespace else []
-        return subprocess.Popen(
+        process = subprocess.Popen(
             [*prefix, "sh", "-c", f"exec {command}"],
             cwd=self.home,
             env=os.environ | variables,
@@ -36,10 +40,18 @@ class Host:
             stderr=subprocess.PIPE,
             text=True,
         )
+        started.append(process)
+        return process
 
     def run(self, command: str, expect: int | None = 0, **variables: str) -> str:
         """Its stdout; or its stderr, if it is expected to fail and prints nothing else."""
         return finish(self.start(command, **variables), expect)
+
+    def in_cell(self) -> bool:
+        return "Joined IBSS" in self.run(f"iw dev {self.card} link", None)
+
+    def listens(self) -> bool:
+        return bool(self.run("ss -Hlun"))
 
     def doctor(self, options: str = "", expect: int = 0) -> tuple[dict[str, str], dict]:
         """The status of each check, and the whole result."""
@@ -58,6 +70,37 @@ def finish(process: subprocess.Popen[str], expect: int | None = 0) -> str:
     code = process.returncode
     assert expect in (None, code), f"{process.args[-1]}: exit code {code}\n{out}{errors}"
     return out or errors
+
+
+def unit(name: str, setting: str) -> str:
+    return DESKTOP.run(f"systemctl show --value -p {setting} {name}").strip()
+
+
+def holds(path: Path, data: bytes) -> bool:
+    return path.exists() and path.read_bytes() == data
+
+
+def plug_in_new_radios() -> None:
+    DESKTOP.run("modprobe mac80211_hwsim radios=4")
+    DESKTOP.run("udevadm settle")
+    for laptop in LAPTOPS:
+        radio = Path("/sys/class/net", laptop.card, "phy80211").resolve().name
+        DESKTOP.run(f"ip netns add {laptop.name}")
+        DESKTOP.run(f"iw phy {radio} set netns name {laptop.name}")
+
+
+def clear_away() -> list[str]:
+    """Ends what a story has left, and unplugs the radios. Returns its commands' last words."""
+    running = [process for process in started if process.poll() is None]
+    for process in running:
+        process.kill()
+    DESKTOP.run("systemctl stop 'batsnode-*' NetworkManager iwd", None)
+    DESKTOP.run("rmmod mac80211_hwsim")
+    for laptop in LAPTOPS:
+        DESKTOP.run(f"ip netns pids {laptop.name} | xargs -r kill", None)
+        DESKTOP.run(f"ip netns delete {laptop.name}")
+    DESKTOP.run("rm -rf /run/batsnode-adhoc /etc/batsnode/adhoc-* /srv/*/*")
+    return [finish(process, None)[-2000:] for process in running]
 
 
 def wait_for(what: str, condition: Callable[[], object]) -> None:

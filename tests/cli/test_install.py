@@ -8,8 +8,8 @@ import pytest
 
 from batsnode.daemon.broadcast import WANTED_RECEIVE_BUFFER
 from batsnode.daemon.service import installer
-from batsnode.settings import PeerSettings
-from batsnode.settings.layers import load
+from batsnode.settings import PeerSettings, SourceSettings
+from batsnode.settings.layers import gather, load
 from batsnode.storage.keys import read_key, write_key
 
 
@@ -47,6 +47,12 @@ def test_an_open_network_has_to_be_asked_for(batsnode, root):
     assert batsnode("install", "--root", root, "--open-network", "--interface", "wlan1").code == 0
     settings = installed_settings(root)
     assert (settings.key_file, settings.open_network, settings.interface) == (None, True, "wlan1")
+
+
+def test_the_settings_suit_a_source_and_fix_no_rate(batsnode, root, key):
+    batsnode("install", "--root", root, "--key-file", key)
+    given = gather(SourceSettings, {}, {}, root / "etc/batsnode/batsnode.yaml")
+    assert set(given) == {"key_file"}
 
 
 def test_a_dry_run_writes_nothing(batsnode, root, key):

@@ -1,7 +1,6 @@
 """What `batsnode doctor` looks at on this host."""
 
 import os
-from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
@@ -9,18 +8,16 @@ from batsnode.daemon.broadcast import WANTED_RECEIVE_BUFFER, BroadcastSocket
 from batsnode.daemon.destination import Destination
 from batsnode.daemon.diagnosis.finding import Finding, problem
 from batsnode.daemon.diagnosis.firewall import check_firewall
-from batsnode.daemon.diagnosis.survey import Survey
+from batsnode.daemon.diagnosis.wireless import check_card, way_in
 from batsnode.daemon.interfaces import Interface, find_interface
 from batsnode.daemon.radio.adhoc import read_membership
-from batsnode.daemon.radio.card import Card, read_card, wireless_names
+from batsnode.daemon.radio.card import bare_radios, read_card, wireless_names
 from batsnode.daemon.radio.cell import Cell
 from batsnode.daemon.reverse_path import find_filter
 from batsnode.errors import BatsnodeError, UsageError
 from batsnode.storage.keys import is_exposed, read_key
 
 _RECEIVE_LIMIT = Path("/proc/sys/net/core/rmem_max")
-_RATE_MARGIN = 0.9
-"""A measured rate is good to about a tenth."""
 
 
 def check_link(
@@ -30,16 +27,20 @@ def check_link(
     try:
         interface = _locate(name)
     except UsageError as error:
+        if name is None and not wireless_names() and bare_radios():
+            detail = "the wireless card has no interface, as after iwd has stopped"
+            cure = "start iwd, or run `sudo batsnode adhoc join`, which makes one"
+            return None, [Finding("interface", "problem", detail, cure)]
         return None, [problem("interface", error)]
-    findings = [_check_interface(interface)]
-    cell = None
+    cell, findings, raise_it = None, [], f"run `sudo ip link set {interface.name} up`"
     if interface.wireless:
         try:
-            membership = read_membership(interface.name)
+            membership, card = read_membership(interface.name), read_card(interface.name)
             cell = membership.cell if membership else None
-            findings += check_card(read_card(interface.name), cell)
+            findings, raise_it = list(check_card(card, cell)), way_in(card, cell)
         except BatsnodeError as error:
-            findings.append(Finding("mode", "warning", "the card could not be asked", str(error)))
+            findings = [Finding("mode", "warning", "the card could not be asked", str(error))]
+    findings.insert(0, _check_interface(interface, raise_it))
     findings.append(_check_address(interface, destination))
     if interface.obstacle() or destination.obstacle(interface):
         return None, findings
@@ -59,15 +60,10 @@ def _locate(name: str | None) -> Interface:
     return find_interface(cards[0] if name is None and len(cards) == 1 else name)
 
 
-def _join(name: str) -> str:
-    return f"run `sudo batsnode adhoc join --interface {name}`"
-
-
-def _check_interface(interface: Interface) -> Finding:
+def _check_interface(interface: Interface, raise_it: str) -> Finding:
     name = interface.name
     if not interface.up:
-        cure = _join(name) if interface.wireless else f"run `sudo ip link set {name} up`"
-        return Finding("interface", "problem", f"{name} is down", cure)
+        return Finding("interface", "problem", f"{name} is down", raise_it)
     if not interface.running and not interface.wireless:
         return Finding("interface", "problem", f"{name} has no carrier", "plug its cable in")
     if obstacle := interface.obstacle():
@@ -92,52 +88,6 @@ def _check_reverse_path(interface: Interface, cell: Cell | None) -> Finding:
     if cell and interface.address and interface.address.is_link_local:
         return Finding("rp_filter", "ok", f"{found}, where `adhoc join` puts every host")
     return Finding("rp_filter", "warning", str(found), f"if a host is outside, {found.cure}")
-
-
-def check_card(card: Card, cell: Cell | None) -> Iterator[Finding]:
-    """`cell` is what `batsnode adhoc join` set up on this card, if it did."""
-    join = _join(card.name)
-    if card.blocked:
-        cure = "run `sudo rfkill unblock wifi`, or use its switch"
-        yield Finding("radio", "problem", f"{card.name} is switched off", cure)
-    if card.mode != "IBSS":
-        yield from _check_other_mode(card, join)
-        return
-    yield Finding("mode", "ok", "ad-hoc")
-    yield _check_cell(card, cell, join)
-    drivers = ["NetworkManager"] * card.network_manager + ["wpa_supplicant"] * bool(
-        card.supplicants
-    )
-    if drivers:
-        detail = f"{' and '.join(drivers)} may scan with {card.name}, or take it away"
-        yield Finding("control", "warning", detail, join)
-    else:
-        yield Finding("control", "ok", "NetworkManager and wpa_supplicant are off the card")
-    if card.power_save:
-        cure = f"run `sudo iw dev {card.name} set power_save off`"
-        yield Finding("power saving", "warning", "on, so the card may sleep through frames", cure)
-    else:
-        yield Finding("power saving", "ok", "off")
-
-
-def _check_other_mode(card: Card, join: str) -> Iterator[Finding]:
-    cure = join if card.can_join else "use a card whose driver has an ad-hoc (IBSS) mode"
-    if card.ssid:
-        detail = f"{card.mode}, not ad-hoc: an access point repeats broadcasts slowly, if at all"
-        yield Finding("mode", "warning", detail, cure)
-    else:
-        yield Finding("mode", "problem", f"{card.mode}, not ad-hoc", cure)
-        yield Finding("cell", "problem", f"{card.name} is in no cell", cure)
-
-
-def _check_cell(card: Card, cell: Cell | None, join: str) -> Finding:
-    if card.bssid is None:
-        return Finding("cell", "problem", f"{card.name} is in no cell", join)
-    place = f"{card.ssid or 'unnamed'}, BSSID {card.bssid}, {card.frequency} MHz"
-    if cell is None or (cell.bssid, cell.frequency) != (card.bssid, card.frequency):
-        detail = f"{place}; joined by other means, so it may split, or broadcast at 1 Mbit/s"
-        return Finding("cell", "warning", detail, join)
-    return Finding("cell", "ok", f"{place}, broadcast rate set to {cell.broadcast_rate:g} Mbit/s")
 
 
 def check_buffers(limit_file: Path = _RECEIVE_LIMIT) -> Finding:
@@ -189,33 +139,3 @@ def check_kernel() -> Finding:
         else "install a C compiler and the Python headers, then install batsnode again"
     )
     return Finding("field kernel", "warning", f"{name}, much slower than the compiled one", cure)
-
-
-def judge_survey(survey: Survey | None, port: int, rate: float) -> Iterator[Finding]:
-    """What a probe means for a transfer at `rate` bit/s."""
-    if survey is None:
-        yield Finding(
-            "peers",
-            "problem",
-            "none answered",
-            "start `batsnode peer` on the other hosts, with the same cell, port and key, "
-            f"and let UDP port {port} through every firewall",
-        )
-        return
-    yield Finding("peers", "ok", f"{len(survey.peers)} answered")
-    if survey.unanswered:
-        detail = f"heard of, but no report arrived from {', '.join(survey.unanswered)}"
-        yield Finding("peers", "warning", detail, "move them closer, or lower --broadcast-rate")
-    if survey.rate is None:
-        return
-    carried = f"the link carries {survey.rate / 1e6:.3g} Mbit/s"
-    if survey.rate < _RATE_MARGIN * rate:
-        yield Finding(
-            "rate",
-            "warning",
-            f"{carried}, less than the {rate / 1e6:g} of --rate",
-            "lower --rate, or join with a higher --broadcast-rate; if the driver ignores that, "
-            "a 5 GHz --channel carries about 5 Mbit/s",
-        )
-    else:
-        yield Finding("rate", "ok", f"{carried}, enough for the {rate / 1e6:g} of --rate")

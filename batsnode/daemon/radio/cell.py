@@ -1,4 +1,4 @@
-"""The settings that hosts must share to form one ad-hoc cell, and each host's address in it."""
+"""The settings that hosts must share to form one cell, and each host's address in it."""
 
 import hashlib
 import ipaddress
@@ -16,6 +16,7 @@ _OFDM_RATES = (6, 9, 12, 18, 24, 36, 48, 54)
 _DSSS_RATES = (1, 2, 5.5, 11)
 _CHANNELS_2GHZ = range(1, 14)
 _CHANNELS_5GHZ = (*range(36, 65, 4), *range(100, 145, 4), *range(149, 166, 4))
+CHANNELS = (*_CHANNELS_2GHZ, *_CHANNELS_5GHZ)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,21 +27,31 @@ class Cell:
     broadcast_rate: float
     address: str
     """This host's, with its prefix length."""
+    mesh: bool = False
+    """802.11s in place of ad-hoc mode. `ssid` is then the mesh ID, and `bssid` unused."""
 
     @property
     def frequency(self) -> int:
         """In MHz."""
-        return (2407 if self.channel in _CHANNELS_2GHZ else 5000) + 5 * self.channel
+        return frequency_of(self.channel)
+
+    def __str__(self) -> str:
+        kind = "mesh" if self.mesh else "cell"
+        return f"the {kind} {self.ssid} on channel {self.channel} as {self.address}"
 
     def options(self) -> list[str]:
         """The arguments of `batsnode adhoc join` that give this cell."""
         return [
             f"--ssid={self.ssid}",
             f"--channel={self.channel}",
-            f"--bssid={self.bssid}",
+            "--mesh" if self.mesh else f"--bssid={self.bssid}",
             f"--broadcast-rate={self.broadcast_rate:g}",
             f"--address={self.address}",
         ]
+
+
+def frequency_of(channel: int) -> int:
+    return (2407 if channel in _CHANNELS_2GHZ else 5000) + 5 * channel
 
 
 def describe_cell(
@@ -51,6 +62,7 @@ def describe_cell(
     bssid: str | None = None,
     broadcast_rate: float = DEFAULT_BROADCAST_RATE,
     address: str | None = None,
+    mesh: bool = False,
 ) -> Cell:
     """Validates the choices, and derives the BSSID from the name and the address from `mac`."""
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,31}", ssid):
@@ -58,8 +70,10 @@ def describe_cell(
             f"{ssid!r} cannot name a cell: use up to 32 letters, digits, '.', '_' and '-', "
             "starting with a letter or digit"
         )
-    if channel not in (*_CHANNELS_2GHZ, *_CHANNELS_5GHZ):
+    if channel not in CHANNELS:
         raise UsageError(f"there is no channel {channel}: use 1 to 13, or a 5 GHz one such as 36")
+    if mesh and bssid:
+        raise UsageError("a mesh has no BSSID: leave --bssid out")
     rates = sorted(_OFDM_RATES + (_DSSS_RATES if channel in _CHANNELS_2GHZ else ()))
     if broadcast_rate not in rates:
         raise UsageError(
@@ -72,6 +86,7 @@ def describe_cell(
         bssid=_bssid_of(ssid) if bssid is None else _checked_bssid(bssid),
         broadcast_rate=broadcast_rate,
         address=_link_local(mac) if address is None else _checked_address(address),
+        mesh=mesh,
     )
 
 
@@ -95,12 +110,14 @@ def _link_local(mac: str) -> str:
 
 def _checked_address(address: str) -> str:
     problem = UsageError(
-        f"{address!r} is no host address in a subnet with broadcast: write one like 192.168.77.2/24"
+        f"{address!r} is no host address with a prefix length: write one like 192.168.77.2/24"
     )
     try:
         parsed = ipaddress.IPv4Interface(address)
     except ValueError:
         raise problem from None
-    if parsed.ip in (parsed.network.network_address, parsed.network.broadcast_address):
+    network = parsed.network
+    ends = (network.network_address, network.broadcast_address) if network.prefixlen < 31 else ()
+    if "/" not in address or parsed.ip in ends or parsed.is_multicast or parsed.ip.is_unspecified:
         raise problem
     return str(parsed)

@@ -14,6 +14,7 @@ from typing import Literal
 
 import batsnode
 from batsnode.daemon.commands import Step, perform, step
+from batsnode.daemon.radio.card import is_interface_name
 from batsnode.daemon.radio.cell import Cell
 from batsnode.errors import StorageError, UsageError
 from batsnode.storage.keys import read_key
@@ -112,7 +113,7 @@ def install_files(
     ]
     for card, cell in cells.items():
         options = f"ADHOC_OPTIONS={' '.join(cell.options())}\n"
-        writes.append(Write(_under(root, CONFIG.with_name(f"adhoc-{card}.conf")), options))
+        writes.append(Write(_under(root, _link_options(card)), options))
     if key_file is not None:
         writes += _key_file(key_file, _under(root, KEY))
     config = _under(root, CONFIG)
@@ -147,23 +148,34 @@ def _settings(keyed: bool, open_network: bool, interface: str | None) -> str:
             "# open_network:", "open_network:"
         )
     if interface is not None:
-        if not re.fullmatch(r"[A-Za-z0-9_.-]{1,15}", interface):
+        if not is_interface_name(interface):
             raise UsageError(f"{interface!r} is no interface name; `ip link` lists them")
         text = text.replace("# interface: wlan0", f'interface: "{interface}"')
     return text
 
 
-def start_steps(role: Role, cards: list[str]) -> list[Step]:
+def start_steps(role: Role, cards: list[str], writes: list[Write]) -> list[Step]:
     steps = [
         step("systemd-sysusers", str(_PLACES["batsnode.sysusers.conf"])),
         step("systemd-tmpfiles", "--create", str(_PLACES["batsnode.tmpfiles.conf"])),
         step("systemctl", "restart", "systemd-sysctl.service", optional=True),
         step("systemctl", "daemon-reload"),
     ]
-    steps += [step("systemctl", "enable", "--now", _link_unit(card)) for card in cards]
+    changed = {
+        each.path for each in writes if each.path.exists() and each.path.read_text() != each.text
+    }
+    for card in cards:
+        # A restart takes the card out of the cell for a moment, so only a change is worth one.
+        outdated = changed & {_PLACES["batsnode-adhoc@.service"], _link_options(card)}
+        steps.append(step("systemctl", "reenable", _link_unit(card)))
+        steps.append(step("systemctl", "restart" if outdated else "start", _link_unit(card)))
     steps.append(step("systemctl", "enable", STARTED[role]))
     steps.append(step("systemctl", "restart", STARTED[role]))
     return steps
+
+
+def _link_options(card: str) -> Path:
+    return CONFIG.with_name(f"adhoc-{card}.conf")
 
 
 def _link_unit(card: str) -> str:

@@ -11,9 +11,11 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
+
+from batsnode.daemon.systemd import notify, notify_status
 
 _PAUSE_SECONDS = 1.0
 _STOP_SECONDS = 20.0
@@ -21,32 +23,31 @@ _STOP_SECONDS = 20.0
 
 class Supervisor:
     def __enter__(self) -> Self:
-        self._systemd = os.environ.get("NOTIFY_SOCKET", "")
         self._patience = int(os.environ.get("WATCHDOG_USEC", "0")) / 1e6 or float("inf")
         self._cleanup = ExitStack()
         self._address = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()), "notify")
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         self._cleanup.enter_context(self._socket).bind(str(self._address))
-        self._notify(b"READY=1")
+        notify("READY=1")
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._notify(b"STOPPING=1")
+        notify("STOPPING=1")
         self._cleanup.close()
 
     def say(self, line: str) -> None:
         """To the journal, and to `systemctl status`."""
         print(line, file=sys.stderr, flush=True)
-        self._notify(b"STATUS=" + line.encode(errors="replace"))
+        notify_status(line)
 
     def pause(self) -> bool:
         """Waits a moment and keeps the service alive. True if the source gave a sign of life."""
-        self._notify(b"WATCHDOG=1")
+        notify("WATCHDOG=1")
         if not select.select([self._socket], [], [], _PAUSE_SECONDS)[0]:
             return False
-        for line in self._socket.recv(4096).splitlines():
-            if line.startswith(b"STATUS="):
-                self._notify(line)
+        for line in self._socket.recv(4096).decode(errors="replace").splitlines():
+            if line.startswith("STATUS="):
+                notify(line)
         return True
 
     def run(self, command: list[str], *inherited: int) -> str | None:
@@ -71,12 +72,6 @@ class Supervisor:
             source.returncode, f"the source ended with status {source.returncode}"
         )
         return f"{cause}; see `journalctl -u batsnode-source`"
-
-    def _notify(self, message: bytes) -> None:
-        if self._systemd:
-            address = "\0" + self._systemd[1:] if self._systemd[0] == "@" else self._systemd
-            with suppress(OSError):
-                self._socket.sendto(message, address)
 
 
 def _end(source: subprocess.Popen[bytes]) -> None:

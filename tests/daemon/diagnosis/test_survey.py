@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from batsnode.daemon.diagnosis.checks import judge_survey
+from batsnode.daemon.diagnosis.reach import judge_survey
 from batsnode.daemon.diagnosis.survey import survey
 from batsnode.protocol.probe import ProbeResponder
 
@@ -55,6 +55,11 @@ class VirtualAir:
         return heard
 
 
+def judge(found, ceiling=None, in_cell=True):
+    findings = judge_survey(found, 1, ceiling, in_cell=in_cell, wireless=True)
+    return {finding.check: finding.status for finding in findings}
+
+
 def channel(source_loss, peer_loss):
     return lambda sender, receiver: source_loss if HERE in (sender, receiver) else peer_loss
 
@@ -71,8 +76,7 @@ def test_the_channel_is_recovered(peers, p0, p1, p2, rate, seed):
     assert (found.p0, found.p1, found.p2) == pytest.approx((p0, p1, p2), abs=0.06)
     assert found.rate == pytest.approx(rate, rel=0.1)
     assert air.time < 15
-    verdicts = {finding.check: finding.status for finding in judge_survey(found, 1, 2e6)}
-    assert verdicts == {"peers": "ok", "rate": "ok" if rate > 2e6 else "warning"}
+    assert judge(found, 2e6) == {"peers": "ok", "rate": "ok" if rate > 2e6 else "warning"}
 
 
 def test_a_one_way_link_shows_in_its_direction():
@@ -98,4 +102,23 @@ def test_peers_of_one_name_are_told_apart():
 
 def test_an_empty_network_is_a_problem():
     assert survey(VirtualAir("", channel(0, 0)), 1) is None
-    assert [finding.status for finding in judge_survey(None, 1, 5e6)] == ["problem"]
+    assert judge(None) == {"peers": "problem"}
+
+
+def test_client_isolation_is_named_only_outside_a_cell():
+    isolated = survey(VirtualAir("abc", channel(0, 1), rate=20e6), 1)
+    for found in (None, isolated):
+        assert judge(found, in_cell=False)["isolation"] == "warning"
+        assert "isolation" not in judge(found)
+    assert "isolation" not in judge(survey(VirtualAir("ab", channel(0, 0.9)), 1), in_cell=False)
+
+
+@pytest.mark.parametrize(
+    ("in_cell", "cure"), [(True, "--broadcast-rate"), (False, "multicast rate")]
+)
+def test_a_low_broadcast_rate_is_named_with_its_cure(in_cell, cure):
+    slow, fast = (survey(VirtualAir("a", channel(0, 0), rate=rate), 1) for rate in (0.88e6, 15e6))
+    *_, finding = judge_survey(slow, 1, None, in_cell=in_cell, wireless=True)
+    assert "low broadcast rate" in finding.detail
+    assert cure in finding.cure
+    assert judge(fast, ceiling=50e6, in_cell=in_cell)["rate"] == "ok"

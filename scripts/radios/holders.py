@@ -1,0 +1,57 @@
+"""The link unit takes a card from wpa_supplicant and from iwd, and gives it back."""
+
+import shutil
+from pathlib import Path
+
+from hosts import DESKTOP, LINK, unit, wait_for
+
+run = DESKTOP.run
+
+CONTROL = Path("/run/wpa_supplicant/wlan0")
+
+
+def iwd_has_the_card() -> bool:
+    return unit("iwd", "ActiveState") == "active" and "wlan0" in run("iwctl device list", None)
+
+
+def wpa_supplicant_comes_back_with_its_control_group() -> None:
+    run("batsnode install --open-network --root /srv/staged")
+    shutil.copy("/srv/staged/etc/systemd/system/batsnode-adhoc@.service", "/run/systemd/system")
+    run("systemctl daemon-reload")
+    Path("/etc/supplicant.conf").write_text(f"ctrl_interface=DIR={CONTROL.parent} GROUP=netdev\n")
+    run("wpa_supplicant -B -i wlan0 -c /etc/supplicant.conf")
+    run(f"systemctl start {LINK}")
+    assert DESKTOP.in_cell()
+    assert not CONTROL.exists()
+    run(f"systemctl stop {LINK}")
+    wait_for("wpa_supplicant", lambda: "PONG" in run("wpa_cli -i wlan0 ping", None))
+    assert CONTROL.group() == "netdev"
+    run("wpa_cli -i wlan0 terminate")
+    wait_for("its end", lambda: not CONTROL.exists())
+
+
+def iwd_gives_up_the_card_and_gets_it_back() -> None:
+    run("systemctl start iwd")
+    wait_for("iwd", iwd_has_the_card)
+    index = Path("/sys/class/net/wlan0/ifindex").read_text()
+    run(f"systemctl start {LINK}")
+    assert DESKTOP.in_cell()
+    assert unit("iwd", "ActiveState") == "inactive"
+    assert Path("/sys/class/net/wlan0/ifindex").read_text() != index
+    run(f"systemctl stop {LINK}")
+    wait_for("iwd", iwd_has_the_card)
+    assert unit(LINK, "ActiveState") == "inactive"
+
+
+def a_radio_that_iwd_left_bare_gets_an_interface() -> None:
+    run("systemctl stop iwd")
+    wait_for("its interface to go", lambda: not Path("/sys/class/net/wlan0").exists())
+    run("batsnode adhoc join")
+    assert DESKTOP.in_cell()
+
+
+CHECKS = [
+    wpa_supplicant_comes_back_with_its_control_group,
+    iwd_gives_up_the_card_and_gets_it_back,
+    a_radio_that_iwd_left_bare_gets_an_interface,
+]
