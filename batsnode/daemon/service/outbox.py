@@ -20,7 +20,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from types import FrameType
 
 from batsnode.daemon.service.supervisor import Supervisor
 from batsnode.storage.limits import MAX_DEPTH
@@ -159,17 +158,13 @@ def _has_writer(name: bytes, folder: int | None) -> bool:
     return False
 
 
-def _stop(_signal: int, _frame: FrameType | None) -> None:
-    raise SystemExit(0)
-
-
 def main(arguments: list[str]) -> None:
     if len(arguments) < 2:
         raise SystemExit("usage: python -m batsnode.daemon.service.outbox SPOOL COMMAND...")
     spool, *command = arguments
-    signal.signal(signal.SIGTERM, _stop)
-    signal.signal(signal.SIGINT, _stop)
     with Supervisor() as supervisor:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: supervisor.stop())
 
         def send(descriptor: int) -> str | None:
             return supervisor.run([*command, f"--file=/proc/self/fd/{descriptor}"], descriptor)

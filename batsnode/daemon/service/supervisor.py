@@ -24,6 +24,7 @@ _STOP_SECONDS = 20.0
 class Supervisor:
     def __enter__(self) -> Self:
         self._patience = int(os.environ.get("WATCHDOG_USEC", "0")) / 1e6 or float("inf")
+        self._stopping = False
         self._cleanup = ExitStack()
         self._address = Path(self._cleanup.enter_context(tempfile.TemporaryDirectory()), "notify")
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
@@ -40,8 +41,14 @@ class Supervisor:
         print(line, file=sys.stderr, flush=True)
         notify_status(line)
 
+    def stop(self) -> None:
+        """Takes effect in `pause`. Raised at once, it could orphan a source that is starting."""
+        self._stopping = True
+
     def pause(self) -> bool:
         """Waits a moment and keeps the service alive. True if the source gave a sign of life."""
+        if self._stopping:
+            raise SystemExit(0)
         notify("WATCHDOG=1")
         if not select.select([self._socket], [], [], _PAUSE_SECONDS)[0]:
             return False
@@ -68,6 +75,8 @@ class Supervisor:
             _end(source)
         if source.returncode == 0:
             return None
+        if self._stopping:  # The same signal may have ended the source: its file stays queued.
+            raise SystemExit(0)
         cause = {1: "not every peer confirmed it", 2: "the source refused it or its settings"}.get(
             source.returncode, f"the source ended with status {source.returncode}"
         )
