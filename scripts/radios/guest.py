@@ -23,7 +23,7 @@ def tell(checks: list[Callable[[], None]]) -> int:
             check()
         except Exception:
             print(f"FAILED  {title}\n{traceback.format_exc()}")
-            print(DESKTOP.run("journalctl -n 60", None), *clear_away(), sep="\n")
+            print(DESKTOP.run("journalctl -n 40", None), *clear_away(), sep="\n")
             return passed
         print(f"ok      {title} (at {time.monotonic():.0f} s)")
     clear_away()

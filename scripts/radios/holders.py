@@ -10,8 +10,16 @@ run = DESKTOP.run
 CONTROL = Path("/run/wpa_supplicant/wlan0")
 
 
-def iwd_has_the_card() -> bool:
-    return unit("iwd", "ActiveState") == "active" and "wlan0" in run("iwctl device list", None)
+def cards() -> list[Path]:
+    return [path.parent for path in Path("/sys/class/net").glob("*/phy80211")]
+
+
+def await_iwd() -> Path:
+    """The interface that iwd makes, and names after the radio's number."""
+    wait_for("iwd", lambda: unit("iwd", "ActiveState") == "active")
+    wait_for("its station", lambda: "station" in run("iwctl device list", None))
+    (card,) = cards()
+    return card
 
 
 def wpa_supplicant_comes_back_with_its_control_group() -> None:
@@ -32,20 +40,20 @@ def wpa_supplicant_comes_back_with_its_control_group() -> None:
 
 def iwd_gives_up_the_card_and_gets_it_back() -> None:
     run("systemctl start iwd")
-    wait_for("iwd", iwd_has_the_card)
-    index = Path("/sys/class/net/wlan0/ifindex").read_text()
-    run(f"systemctl start {LINK}")
-    assert DESKTOP.in_cell()
+    card = await_iwd()
+    index, link = (card / "ifindex").read_text(), f"batsnode-adhoc@{card.name}"
+    run(f"systemctl start {link}")
+    assert "Joined IBSS" in run(f"iw dev {card.name} link")
     assert unit("iwd", "ActiveState") == "inactive"
-    assert Path("/sys/class/net/wlan0/ifindex").read_text() != index
-    run(f"systemctl stop {LINK}")
-    wait_for("iwd", iwd_has_the_card)
-    assert unit(LINK, "ActiveState") == "inactive"
+    assert (card / "ifindex").read_text() != index
+    run(f"systemctl stop {link}")
+    assert await_iwd() == card
+    assert unit(link, "ActiveState") == "inactive"
 
 
 def a_radio_that_iwd_left_bare_gets_an_interface() -> None:
     run("systemctl stop iwd")
-    wait_for("its interface to go", lambda: not Path("/sys/class/net/wlan0").exists())
+    wait_for("its interface to go", lambda: not cards())
     run("batsnode adhoc join")
     assert DESKTOP.in_cell()
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-PATIENCE = 180
+PATIENCE = 90
 """Guest seconds for any one command or wait."""
 
 LINK = "batsnode-adhoc@wlan0"
