@@ -80,6 +80,7 @@ def read_card(name: str) -> Card:
             has_interface=False,
             abilities=_abilities(bare[0]),
             blocked=_is_blocked(bare[0]),
+            supplicants=find_supplicants(name, bare[0], bare=True),
         )
     info, radio = run("iw", "dev", name, "info"), _radio_of(name)
     (link,) = json.loads(run("ip", "-json", "address", "show", "dev", name))

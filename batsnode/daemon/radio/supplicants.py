@@ -37,7 +37,8 @@ class Supplicant:
         return step("systemd-run", "--quiet", "--collect", "--no-block", kind, "--", *literal)
 
 
-def find_supplicants(card: str, radio: str) -> tuple[Supplicant, ...]:
+def find_supplicants(card: str, radio: str, *, bare: bool = False) -> tuple[Supplicant, ...]:
+    """`bare`: the radio has no interface, as for a moment while iwd starts."""
     found = []
     for process in PROCESSES.glob("[0-9]*"):
         with suppress(OSError):  # It ended meanwhile.
@@ -49,9 +50,8 @@ def find_supplicants(card: str, radio: str) -> tuple[Supplicant, ...]:
                 continue
             command = tuple((process / "cmdline").read_text(errors="replace").split("\0")[:-1])
             if program == "iwd":
-                sees_card = f" {card}:" in " " + (process / "net/dev").read_text().replace(
-                    "\n", " "
-                )
+                interfaces = re.findall(r"(?m)^\s*(\S+):", (process / "net/dev").read_text())
+                sees_card = bare or card in interfaces  # It may be in another network namespace.
                 drives, service = sees_card and _iwd_takes(command, card, radio), "iwd"
             else:
                 drives = bool(

@@ -81,6 +81,12 @@ def test_only_a_program_that_drives_the_card_is_found(start, line, name, found):
     assert bool(supplicants.find_supplicants(name, "phy0")) == found
 
 
+def test_an_iwd_that_has_yet_to_make_its_interface_is_found(start):
+    start("iwd", unit="iwd.service")
+    (found,) = supplicants.find_supplicants("wlan1", "phy1", bare=True)
+    assert str(found.stop_step()) == "systemctl stop iwd.service"
+
+
 def test_another_users_process_is_never_run_again(start):
     start("iwd", user=1000)
     assert supplicants.find_supplicants("wlan0", "phy0") == ()
