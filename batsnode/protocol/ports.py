@@ -98,6 +98,9 @@ class Inbox(Protocol):
         `issued_ms` is the source's wall clock when it started to send.
         """
 
+    def open_stream(self, manifest: Manifest, issued_ms: int) -> Sink:
+        """The same for a manifest with the feature `stream`, which never resumes."""
+
 
 @dataclass
 class Job:

@@ -12,7 +12,7 @@ from batsnode.protocol.limits import MAX_SEGMENTS, MAX_TRANSFER_BYTES
 from batsnode.storage.limits import MAX_ENTRIES, MAX_INDEX_BYTES, MAX_PATHS
 from batsnode.storage.names import check_component, check_delivered_name, shown
 from batsnode.storage.patterns import matches_any
-from batsnode.storage.tree import BUNDLE, Tree, too_large, too_many_entries
+from batsnode.storage.tree import BUNDLE, STREAM, Tree, too_large, too_many_entries
 
 
 @dataclass(frozen=True)
@@ -26,20 +26,30 @@ class Admission:
         """A bundle's names are in its index, so `choose` checks those."""
         if not set(manifest.features) <= FEATURES:
             raise StorageError("this peer is too old for the transfer: update it")
-        if manifest.features and not manifest.is_directory:
+        if STREAM in manifest.features or (manifest.features and not manifest.is_directory):
             raise StorageError("the transfer's announcement is malformed")
         (check_component if BUNDLE in manifest.features else self._check_name)(manifest.name)
         if manifest.size > MAX_TRANSFER_BYTES or manifest.layout.segments > MAX_SEGMENTS:
             raise too_large()
-        if self.max_size is not None and manifest.size > self.max_size:
-            raise StorageError(
-                f"too large: {manifest.size:,} bytes, and this peer's limit is "
-                f"{self.max_size:,}; raise its --max-size"
-            )
+        self.check_size(manifest.size)
         if manifest.entries > MAX_ENTRIES:
             raise too_many_entries()
         if manifest.index_size > min(manifest.size, MAX_INDEX_BYTES):
             raise StorageError("the directory's index is larger than its limit")
+
+    def check_stream(self, manifest: Manifest) -> None:
+        if not set(manifest.features) <= FEATURES | {STREAM}:
+            raise StorageError("this peer is too old for the transfer: update it")
+        if manifest.features != (STREAM,) or manifest.is_directory or manifest.size:
+            raise StorageError("the transfer's announcement is malformed")
+        self._check_name(manifest.name)
+
+    def check_size(self, size: int) -> None:
+        if self.max_size is not None and size > self.max_size:
+            raise StorageError(
+                f"too large: {size:,} bytes, and this peer's limit is "
+                f"{self.max_size:,}; raise its --max-size"
+            )
 
     def choose(self, bundle: Tree) -> dict[int, range]:
         """Those of `bundle.tops()` that this peer takes."""

@@ -2,7 +2,8 @@
 
 import errno
 import os
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from batsnode.errors import StorageError
@@ -14,6 +15,7 @@ from batsnode.storage.download import DiskDownload, Listener
 from batsnode.storage.names import shown
 from batsnode.storage.partial import Partial
 from batsnode.storage.receipts import Receipts
+from batsnode.storage.sink import DiskSink
 from batsnode.storage.system import OUTPUT, describe, explained, opened
 from batsnode.storage.workspace import claim_workspace, expire_workspaces, remove_workspaces
 
@@ -75,19 +77,32 @@ class DiskInbox:
             return 0  # `check` and `open` report a directory that cannot be used.
 
     def open(self, manifest: Manifest, issued_ms: int) -> DiskDownload:
-        destination = Destination(
+        destination = self._destination(manifest, issued_ms)
+        with self._prepared() as output:
+            self._admission.check(manifest)
+            state = destination.find(output) or _start(destination, output)
+            if isinstance(state, Delivery):
+                remove_workspaces(output, manifest.digest)
+        return DiskDownload(destination, state, self._on_delivery)
+
+    def open_stream(self, manifest: Manifest, issued_ms: int) -> DiskSink:
+        with self._prepared() as output:
+            self._admission.check_stream(manifest)
+            return DiskSink(self._destination(manifest, issued_ms), output, self._on_delivery)
+
+    def _destination(self, manifest: Manifest, issued_ms: int) -> Destination:
+        return Destination(
             self._directory, manifest, issued_ms, self._replace, self._admission, self._receipts
         )
+
+    @contextmanager
+    def _prepared(self) -> Iterator[int]:
         with explained("preparing the output directory"):
             self._make_directory()
-            self._admission.check(manifest)
             self.expire()
             with opened(self._directory, OUTPUT) as output:
                 mounts.mount_of(output).check_locks()
-                state = destination.find(output) or _start(destination, output)
-                if isinstance(state, Delivery):
-                    remove_workspaces(output, manifest.digest)
-        return DiskDownload(destination, state, self._on_delivery)
+                yield output
 
     def _make_directory(self) -> None:
         try:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from batsnode.errors import StorageError
 from batsnode.protocol.format.manifest import Layout, Manifest, hash_root, hash_segment
 from batsnode.protocol.ports import Bytes
+from batsnode.storage.tree import STREAM
 
 
 def _cut(data: bytes, layout: Layout, segment: int) -> memoryview:
@@ -31,6 +32,42 @@ class MemoryContent:
     def check_unchanged(self) -> None:
         if self.data is not self._hashed:
             raise StorageError("the file changed while it was being sent: send it again")
+
+
+class MemoryFeed:
+    """A stream to send. Two with one name are different transfers if `run` differs."""
+
+    def __init__(self, name: bytes, packet_size: int, batch_size: int, run: int = 0) -> None:
+        root = hash_segment(b"%d" % run)
+        self.manifest = Manifest(name, 0, root, packet_size, batch_size, features=(STREAM,))
+        self._waiting = bytearray()
+        self._has_ended = False
+
+    def write(self, data: Bytes) -> None:
+        self._waiting += data
+
+    def end(self) -> None:
+        self._has_ended = True
+
+    def read(self, most: int) -> bytes | None:
+        data = bytes(self._waiting[:most])
+        del self._waiting[:most]
+        return data if data or self._has_ended else None
+
+
+class MemorySink:
+    def __init__(self, manifest: Manifest, written: bytearray, files: dict[bytes, bytes]) -> None:
+        self._manifest, self._written, self._files = manifest, written, files
+
+    def write(self, data: Bytes) -> None:
+        self._written += data
+
+    def deliver(self) -> str:
+        self._files[self._manifest.name] = bytes(self._written)
+        return self._manifest.display_name
+
+    def close(self) -> None:
+        """Nothing is open."""
 
 
 class MemoryDownload:
@@ -90,6 +127,8 @@ class MemoryInbox:
 
     def __init__(self) -> None:
         self.files: dict[bytes, bytes] = {}
+        self.streams: dict[bytes, bytearray] = {}
+        """What has been written of each stream, whole or not."""
         self._unfinished: dict[bytes, MemoryDownload] = {}
 
     def open(self, manifest: Manifest, issued_ms: int) -> MemoryDownload:
@@ -98,3 +137,7 @@ class MemoryInbox:
         if manifest.name in self.files and download.adopt(self.files[manifest.name]):
             return download
         return self._unfinished.setdefault(manifest.digest, download)
+
+    def open_stream(self, manifest: Manifest, issued_ms: int) -> MemorySink:
+        self.streams[manifest.name] = written = bytearray()
+        return MemorySink(manifest, written, self.files)

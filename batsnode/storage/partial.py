@@ -22,7 +22,7 @@ _TABLE_HEADER = b"BATSSEG\x01"
 _NO_HASH = bytes(HASH_BYTES)
 _JOURNAL = re.compile(r"(0|[1-9][0-9]*)\.journal")
 
-_READ_BACK_BYTES = 256 << 20
+READ_BACK_BYTES = 256 << 20
 """Up to this size, reading everything back before delivery takes a fraction of a second."""
 
 _SPARE_BYTES = 64 << 10
@@ -150,7 +150,7 @@ class Partial:
             raise StorageError("the received file does not match its hash: send it again")
         with opened(DATA, UPDATE, self._folder) as data:
             self._note_other_writers(data)
-            if self._disturbed or self._layout.size <= _READ_BACK_BYTES:
+            if self._disturbed or self._layout.size <= READ_BACK_BYTES:
                 self._drop_damaged(data)
             if len(self.hashes) != len(segments):
                 raise StorageError("received data was damaged on the disk: send it again")

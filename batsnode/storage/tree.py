@@ -17,6 +17,7 @@ ROOT = -1
 
 BUNDLE = "bundle"
 PRESERVE = "preserve"
+STREAM = "stream"
 
 PERMISSIONS = 0o777
 """The mode bits that travel. Set-id and sticky bits never do."""

@@ -173,7 +173,7 @@ def test_an_incomplete_or_wrong_file_gets_no_name(output, inbox):
 
 @pytest.mark.parametrize("read_back_bytes", [0, 1 << 30])
 def test_damage_on_disk_is_caught_before_delivery(output, inbox, monkeypatch, read_back_bytes):
-    monkeypatch.setattr("batsnode.storage.partial._READ_BACK_BYTES", read_back_bytes)
+    monkeypatch.setattr("batsnode.storage.partial.READ_BACK_BYTES", read_back_bytes)
     content = three_segments()
     download = inbox.open(content.manifest, 0)
     store(content, download, 0, 1)
