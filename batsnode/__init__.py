@@ -1,3 +1,3 @@
 """Cooperative file broadcast over lossy wireless links, with BATS codes."""
 
-__version__ = "1.0.0"
+__version__ = "2.0.0"
