@@ -231,7 +231,8 @@ def the_services_need_a_key_or_an_open_network() -> None:
 
 def removing_and_leaving_give_the_cards_back() -> None:
     run("batsnode install --remove")
-    assert not run("systemctl list-unit-files --no-legend 'batsnode-*'", None)
+    assert not list(Path("/etc/systemd/system").rglob("batsnode-*.service"))
+    assert not run("systemctl list-units --no-legend --state=active 'batsnode-*'")
     assert (INBOX / "slow.bin").exists()
     wait_for("NetworkManager", lambda: "(disconnected)" in network_manager_state())
     for laptop in LAPTOPS[:2]:

@@ -5,6 +5,7 @@ Each story is a module with a list of checks that build on each other, and start
 
 import importlib
 import re
+import shutil
 import sys
 import time
 import traceback
@@ -33,6 +34,8 @@ def tell(checks: list[Callable[[], None]]) -> int:
 def main(stories: list[str]) -> None:
     passed = failed = total = 0
     for story in stories:
+        if story != "recipe" and not shutil.which("batsnode"):  # The recipe starts from nothing.
+            DESKTOP.run("dpkg --install /media/stick/batsnode_*.deb")
         checks = importlib.import_module(story).CHECKS
         good = tell(checks)
         passed, failed, total = passed + good, failed + (good < len(checks)), total + len(checks)

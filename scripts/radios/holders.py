@@ -1,6 +1,5 @@
 """The link unit takes a card from wpa_supplicant and from iwd, and gives it back."""
 
-import shutil
 from pathlib import Path
 
 from hosts import DESKTOP, LINK, unit, wait_for
@@ -23,9 +22,6 @@ def await_iwd() -> Path:
 
 
 def wpa_supplicant_comes_back_with_its_control_group() -> None:
-    run("batsnode install --open-network --root /srv/staged")
-    shutil.copy("/srv/staged/etc/systemd/system/batsnode-adhoc@.service", "/run/systemd/system")
-    run("systemctl daemon-reload")
     Path("/etc/supplicant.conf").write_text(f"ctrl_interface=DIR={CONTROL.parent} GROUP=netdev\n")
     run("wpa_supplicant -B -i wlan0 -c /etc/supplicant.conf")
     run(f"systemctl start {LINK}")
