@@ -11,6 +11,8 @@ import msgspec
 
 Role = Literal["source", "peer"]
 Status = Literal["complete", "unconfirmed", "failed"]
+RateLimit = Literal["search", "link", "device", "ceiling"]
+"""What holds the rate where it is: nothing yet, a queue on the way, this host, or `--rate`."""
 
 
 @dataclass(frozen=True)
@@ -129,6 +131,7 @@ class Progress(Event):
     phase1: Received = Received()
     phase2: Received = Received()
     sent: Sent = Sent()
+    rate_limit: RateLimit = "ceiling"
 
 
 @dataclass(frozen=True, kw_only=True)

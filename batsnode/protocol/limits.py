@@ -19,6 +19,10 @@ MIN_MTU = 1_280
 OPEN_SEGMENTS = 3
 """Segments of one transfer that a peer holds in memory."""
 
+STREAM_SEGMENT_PACKETS = 4_096
+STREAM_WINDOW = 4
+"""The latest segments of a stream, which every node keeps. A peer that needs an older one fails."""
+
 ACTIVE_TRANSFERS = 4
 """Transfers that a peer receives at once."""
 
@@ -27,6 +31,9 @@ OFFERED_TRANSFERS = 16
 
 KNOWN_PEERS = 2_048
 """Peers that a node keeps track of in one transfer."""
+
+EARLIER_LIVES = 4
+"""Earlier node ids that a restarted peer names as its own."""
 
 SOURCE_RUNS = 4
 """Runs of a source on one file that a peer answers at once."""

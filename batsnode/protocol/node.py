@@ -15,7 +15,7 @@ from batsnode.protocol.events import Event, NodeStatus, TransferStatus
 from batsnode.protocol.format import wire
 from batsnode.protocol.format.messages import Message, unpack_message
 from batsnode.protocol.format.sealing import Sealer, SealError
-from batsnode.protocol.links import DUPLICATE, OVERTAKEN, Link
+from batsnode.protocol.medium.links import DUPLICATE, OVERTAKEN, Link
 from batsnode.protocol.options import NodeOptions
 from batsnode.protocol.ports import Job
 from batsnode.protocol.station import Station
@@ -95,7 +95,6 @@ class Node(ABC):
             self._emulated = EmulatedLoss(options.emulate_loss, seed, options.name, is_source)
         self._understood_at = -math.inf
         self._polled_at = math.inf
-        self._mismatch: str | None = None
         self._ended_at: float | None = None
 
     def receive(self, datagram: bytes, now: float) -> None:
@@ -108,7 +107,7 @@ class Node(ABC):
                 datagram = open_datagram(datagram, station.sealer)
             if self._emulated and self._emulated.drops(datagram):
                 return
-            if datagram[2] & ~wire.FROM_SOURCE > wire.QUEUED:
+            if not wire.FRESH <= datagram[2] & ~wire.FROM_SOURCE <= wire.QUEUED:
                 self._receive_control(wire.unpack_control(datagram), len(datagram), now)
                 return
             if datagram[wire.SENDER] == self._own_sender:
@@ -117,7 +116,8 @@ class Node(ABC):
             link = station.links.get(data.sender) or station.links.add(
                 data.sender, sequence, data.from_source
             )
-            lost = link.note(sequence, now)
+            station.on_air[transfer] = now
+            lost = link.note(sequence, True, now)
             if lost < 0:
                 if lost == DUPLICATE:
                     raise Rejected("duplicate")
@@ -137,26 +137,29 @@ class Node(ABC):
         station = self._station
         if control.sender == station.id:
             return
-        if control.kind == wire.PROBE:
-            self._on_probe(control, now)
-            return
         message = unpack_message(control)
         link = station.links.get(control.sender) or station.links.add(
             control.sender, control.sequence, control.from_source
         )
-        lost = link.note(control.sequence, now)
-        if lost < 0:
+        lost = link.note(control.sequence, False, now)
+        if control.kind == wire.PROBE:
+            self._on_probe(control, now)
+        elif lost < 0:
             raise Rejected("reordered" if lost == OVERTAKEN else "duplicate")
-        self._understood_at = now
-        self._on_message(control, message, size + station.envelope, now)
+        elif message is None:
+            raise Rejected("unknown_kind")
+        else:
+            self._understood_at = now
+            self._on_message(control, message, size + station.envelope, now)
 
     def _drop(self, cause: str, now: float) -> None:
         if cause == "own":
             return
         self._station.dropped[cause] += 1
-        if cause in _MISMATCHES and now - self._understood_at > _LONELY_SECONDS:
-            self._mismatch = _MISMATCHES[cause]
-            self._station.notice(cause, self._mismatch, now)
+        if cause in _MISMATCHES:
+            self._station.clue = _MISMATCHES[cause]
+            if now - self._understood_at > _LONELY_SECONDS:
+                self._station.notice(cause, _MISMATCHES[cause], now)
 
     def poll(self, now: float, limit: int) -> list[bytes]:
         """Run the timers, and return at most `limit` datagrams to broadcast now."""

@@ -49,13 +49,15 @@ class PeerOptions(NodeOptions):
 @dataclass(frozen=True, kw_only=True)
 class SourceOptions(NodeOptions):
     rate: float = 5e6
-    """Bit/s from the IP header on, for the whole group."""
+    """The most bit/s from the IP header on, for the whole group. May be infinite."""
     scheduler: Scheduler = "informed"
     objective: Objective = "total"
     batches: int | None = None
     """A fixed n for phase 1 of each segment."""
     peers: int | None = None
     """Expect this many, and plan for them. A plan without it assumes three."""
+    expect: tuple[str, ...] = ()
+    """The names of peers that must confirm."""
     common_loss: float = 0.05
     source_loss: float = 0.5
     peer_loss: float = 0.2

@@ -10,7 +10,7 @@ from batsnode.protocol.events import Event, Notice, Sent
 from batsnode.protocol.format import wire
 from batsnode.protocol.format.messages import Message, clip_text, kind_of, pack_message
 from batsnode.protocol.limits import MAX_NODE_NAME_BYTES
-from batsnode.protocol.links import Links
+from batsnode.protocol.medium.links import Links
 from batsnode.protocol.options import IP_UDP_BYTES, SEAL_BYTES, NodeOptions
 from batsnode.protocol.ports import Job
 
@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 NOTICE_INTERVAL: Final = 10.0
 _MAX_BACKLOG: Final = 64
+_ON_AIR_SECONDS: Final = 0.3
 
 
 @dataclass
@@ -39,7 +40,7 @@ class Station:
         self.id = rng.randrange(1, 1 << 32)
         self.tag = wire.tag_of(self.id)
         self.name = clip_text(options.name, MAX_NODE_NAME_BYTES)
-        self.timeout = options.timeout
+        self.timeout, self.port = options.timeout, options.port
         self.is_source = is_source
         self.rng = rng
         self.sealer = sealer
@@ -48,16 +49,23 @@ class Station:
         self.links = Links()
         self.sequence = 0
         """Of the next frame."""
+        self.on_air: dict[int, float] = {}
+        """When data of each transfer was last heard or sent."""
         self.tally = Tally()
         self.stray = Tally()
         """Frames of no transfer, such as asks. The next summary accounts for them."""
         self.dropped: Counter[str] = Counter()
+        self.clue: str | None = None
+        """What the frames that could not be read say about a fault, and its cure."""
         self.outgoing: deque[bytes] = deque()
         self.events: list[Event] = []
         self.jobs: list[Job] = []
         self.unfinished_jobs = 0
         self._version = 0
         self._noticed: dict[str, float] = {}
+
+    def add_stray(self, tally: Tally) -> None:
+        self.stray = Tally(self.stray.data + tally.data, self.stray.control + tally.control)
 
     def take_stray(self) -> Tally:
         stray, self.stray = self.stray, Tally()
@@ -66,6 +74,11 @@ class Station:
     def next_version(self) -> int:
         self._version = (self._version + 1) & 0xFFFF
         return self._version
+
+    def sharers(self, transfer: int, now: float) -> int:
+        """The transfers that are on the air, this one included."""
+        self.on_air = {other: at for other, at in self.on_air.items() if now - at < _ON_AIR_SECONDS}
+        return len(self.on_air.keys() | {transfer})
 
     def send_data(self, transfer: int, data: wire.Data, tally: Tally) -> None:
         self._send(wire.pack_data(transfer, self.sequence, data))

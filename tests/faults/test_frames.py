@@ -4,6 +4,7 @@ import random
 import signal
 import time
 from collections import Counter
+from pathlib import Path
 
 import pytest
 
@@ -115,9 +116,10 @@ def test_a_recording_cannot_put_an_old_file_over_a_newer_one(nodes, relay, pictu
     for frame in recording:
         relay.tell_peers(frame)
         time.sleep(0.001)
-    assert "sent later" in peer.wait_for("finished")["reason"]
+    older = Path(peer.wait_for("delivered")["path"])
     assert has(peer, picture)
-    assert visible(peer) == [picture.name]
+    assert older.read_bytes() == picture.read_bytes()[::-1]
+    assert sorted(visible(peer)) == sorted([picture.name, older.name])
 
 
 def test_a_recording_cannot_confirm_a_delivery(nodes, relay, picture, key):

@@ -107,7 +107,10 @@ def test_peers_of_one_name_in_different_places_are_told_apart():
     group.add_peers(1, name="pi", place="b", at=0.2)
     source = group.add_source(peers=2)
     assert group.world.run() == "finished"
-    assert [peer.reason for peer in source.result.peers] == ["the disk is full", None]
+    assert {peer.reason for peer in source.result.peers} == {"the disk is full", None}
+    first, second = (peer.name for peer in source.result.peers)
+    assert first != second
+    assert first[:3] == second[:3] == "pi "
     assert source.result.status == "failed"
 
 
@@ -324,7 +327,7 @@ def test_a_node_says_that_it_hears_another_version():
 
 
 def test_data_of_unannounced_transfers_is_held_only_up_to_the_limit(monkeypatch):
-    monkeypatch.setattr("batsnode.protocol.strangers.UNANNOUNCED_BYTES", 100_000)
+    monkeypatch.setattr("batsnode.protocol.peer.strangers.UNANNOUNCED_BYTES", 100_000)
     group = Group(CLEAN)
     group.world.on_send = lambda _, f: [] if isinstance(message_in(f), Announcement) else None
     (peer,) = group.add_peers(1, once=False)

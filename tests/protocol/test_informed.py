@@ -8,35 +8,7 @@ from batsnode.experiment.simulator.channels import LinkTable, PaperChannel
 from batsnode.experiment.stress import run_random_group
 from batsnode.model import Channel, fewest_frames
 from batsnode.protocol import events
-from batsnode.protocol.audience import Audience, Claim, Need, Neighbour
-from batsnode.protocol.format.messages import Entry, Hunger, State, Want
-from batsnode.protocol.options import NodeOptions
-from batsnode.protocol.schedulers.holdings import pack_holdings
-from batsnode.protocol.schedulers.informed import InformedQueue
-from batsnode.protocol.schedulers.usefulness import UsefulnessQueue
-from batsnode.protocol.station import Station
 from tests.protocol.group import CLEAN, SLOT, TESTBED, Group, is_data, line, message_in, notices
-from tests.protocol.test_two_phase import example_one, take
-
-
-def example_queue():
-    station = Station(NodeOptions(name="me"), random.Random(0), None, is_source=False)
-    log = example_one()
-    return InformedQueue(log, Audience(station), station.id, UsefulnessQueue(log, 0.5, 0.1))
-
-
-def test_with_no_reports_the_order_is_the_papers():
-    assert take(example_queue(), 6) == [4, 3, 1, 5, 4, 3]
-
-
-def test_a_report_puts_first_what_the_neighbour_lacks():
-    queue = example_queue()
-    neighbour = Neighbour(7, Entry(7, 1, State.RECEIVING, 0, 0, 5000, "other", 7), 0.0)
-    has = {1: (2, 0b0011), 2: (0, 0), 3: (3, 0b0111), 4: (4, 0b1111), 5: (3, 0b0111)}
-    queue.on_holdings(neighbour, *pack_holdings(0, has, 4, 1000, 1000))
-    choice = queue.choose([Claim(neighbour, Need(Want(0, 5, Hunger.FED), 5), 0.9, 5)], 3)
-    assert choice.batches == [2]
-    assert choice.chances[0] > 0.9
 
 
 @pytest.mark.parametrize(

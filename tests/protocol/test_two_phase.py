@@ -5,9 +5,10 @@ import pytest
 from batsnode.experiment.simulator.channels import PaperChannel
 from batsnode.protocol import events
 from batsnode.protocol.format import wire
-from batsnode.protocol.format.messages import Holdings, Report
-from batsnode.protocol.schedulers.base import BatchLog
-from batsnode.protocol.schedulers.usefulness import UsefulnessQueue
+from batsnode.protocol.format.messages import Entry, Holdings, Report, unpack
+from batsnode.protocol.format.rows import Row
+from batsnode.protocol.plan.batches import BatchLog
+from batsnode.protocol.plan.usefulness import UsefulnessQueue
 from tests.protocol.group import CLEAN, SLOT, Group, is_data, message_in
 
 PAPER = {"scheduler": "usefulness", "peers": 3}
@@ -15,11 +16,7 @@ SCHEDULERS = ["informed", "usefulness"]
 
 
 def take(queue, count):
-    order = []
-    for _ in range(count):
-        order.append(queue.choose((), 1).batches[0])
-        queue.on_sent(order[-1])
-    return order
+    return [queue.take() for _ in range(count)]
 
 
 def example_one():
@@ -58,9 +55,10 @@ def test_the_testbed_runs_cost_what_an_ideal_code_does(batches, expected):
     assert not any(isinstance(message, Holdings) for message in messages)
     reports = [m for m in messages if isinstance(m, Report) and m.wants]
     assert reports
-    assert {(r.holdings, r.survey, r.wants[0].need, r.own.held) for r in reports} == {
-        (None, None, 0, 0)
+    assert {(r.holdings, r.wants[0].need, unpack(Entry, r.own).held) for r in reports} == {
+        (None, 0, 0)
     }
+    assert not any(unpack(Row, row).parts for report in reports for row in report.gossip.rows)
 
 
 @pytest.mark.parametrize("scheduler", SCHEDULERS)

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 
 from batsnode.protocol import limits
 from batsnode.protocol.format import wire
+from batsnode.protocol.format.holdings import pack_holdings, unpack_holdings
 from batsnode.protocol.format.messages import Ask, Holdings, pack_message, unpack_message
 from batsnode.protocol.format.sealing import Sealer
-from batsnode.protocol.links import DUPLICATE, OVERTAKEN, Link
+from batsnode.protocol.medium.links import DUPLICATE, OVERTAKEN, Link
 from batsnode.protocol.options import IP_UDP_BYTES, largest_packet
-from batsnode.protocol.schedulers.holdings import pack_holdings, unpack_holdings
 from tests.protocol.group import Group, is_data
 
 seeded = settings(derandomize=True, deadline=None)
@@ -104,7 +104,7 @@ def test_the_documented_examples_are_what_is_sent():
     text = (Path(__file__).parents[2] / "docs" / "wire-format.md").read_text()
     examples = [bytes.fromhex(found) for found in re.findall(r"^    (ba 01 .*)$", text, re.M)]
     fresh = wire.Data(wire.FRESH, True, 0x11223344, 0, 0x100000, 40, b"hi", 3, 255, 255)
-    body = pack_message(Ask(0, 1, 1, "a", 7, 0))
+    body = pack_message(Ask(0, 1, 1, "a", 7, 0, reads_features=True))
     assert examples == [
         wire.pack_data(0xAABBCCDD, 5, fresh),
         wire.pack_control(wire.Control(wire.ASK, False, 0, 0x11223344, 0, body)),
@@ -113,6 +113,6 @@ def test_the_documented_examples_are_what_is_sent():
 
 def test_a_link_counts_losses_duplicates_and_late_frames_across_the_wrap():
     link = Link(0xFFFE, is_source=False)
-    outcomes = [link.note(sequence, 0.0) for sequence in (0xFFFE, 0xFFFF, 2, 2, 1, 1, 3)]
+    outcomes = [link.note(sequence, True, 0.0) for sequence in (0xFFFE, 0xFFFF, 2, 2, 1, 1, 3)]
     assert outcomes == [0, 0, 2, DUPLICATE, OVERTAKEN, DUPLICATE, 0]
-    assert (link.heard, link.sent) == (4, 5)
+    assert (link.heard, link.sent) == (5, 6)

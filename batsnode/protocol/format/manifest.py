@@ -11,9 +11,9 @@ from batsnode.protocol.limits import SEGMENT_PACKETS
 
 HASH_BYTES = 32
 
-FEATURES = frozenset({"bundle", "preserve"})
+FEATURES = frozenset({"bundle", "preserve", "stream"})
 """`bundle`: a directory whose entries land each under its own name. `preserve`: a directory whose
-index holds permission bits and links."""
+index holds permission bits and links. `stream`: its length is not known beforehand."""
 
 
 def hash_segment(data: bytes | bytearray | memoryview) -> bytes:
@@ -100,6 +100,10 @@ class Manifest:
     def transfer(self) -> int:
         """The short form of the digest that every frame carries. Zero stands for no transfer."""
         return int.from_bytes(self.digest[:4]) or 1
+
+    @property
+    def is_stream(self) -> bool:
+        return "stream" in self.features
 
     @property
     def display_name(self) -> str:

@@ -1,10 +1,17 @@
-"""The bodies of control frames, as MessagePack arrays. They carry state, never changes."""
+"""The bodies of control frames, as MessagePack arrays. They carry state, never changes.
 
+The format grows by items at the end of an array, by new values of a number that names a state,
+and by new kinds of frame. A reader passes over what it does not know, and a relay passes on the
+bytes that it got.
+"""
+
+from dataclasses import fields
 from enum import IntEnum
-from typing import Annotated, Final
+from functools import cache
+from typing import Annotated, Final, TypeVar
 
 import msgspec
-from msgspec import Meta
+from msgspec import Meta, Raw
 
 from batsnode.codec import MAX_BATCH_SIZE
 from batsnode.protocol import limits
@@ -17,8 +24,6 @@ MAX_BODY: Final = (
     limits.MIN_MTU - IP_UDP_BYTES - SEAL_BYTES - wire.HEADER.size - wire.CHECKSUM_BYTES
 )
 HASHES_PER_PAGE: Final = 16
-MAX_LISTED: Final = 96
-"""Ids in each of a beacon's lists."""
 WHOLE: Final = 10_000
 """Shares and probabilities travel as so many parts of this."""
 
@@ -30,8 +35,11 @@ Name = Annotated[str, Meta(max_length=limits.MAX_NODE_NAME_BYTES)]
 Reason = Annotated[str, Meta(max_length=limits.MAX_REASON_BYTES)]
 
 
-class Message(msgspec.Struct, array_like=True):
+class Message(msgspec.Struct, array_like=True, gc=False):
     pass
+
+
+M = TypeVar("M", bound=Message)
 
 
 class Terms(Message):
@@ -47,6 +55,8 @@ class Terms(Message):
     source_loss: Share
     peer_loss: Share
     source_name: Name
+    ceiling: U63 | None = None
+    """The most bit/s that the group may find, 0 for any. None: the source is of release 1."""
 
 
 class Announcement(Message):
@@ -74,7 +84,7 @@ class Announcement(Message):
     features: Annotated[tuple[Name, ...], Meta(max_length=8)] = ()
 
     def manifest(self) -> Manifest:
-        return Manifest(*msgspec.structs.astuple(self)[:10], features=self.features)  # type: ignore[misc]
+        return Manifest(**{field.name: getattr(self, field.name) for field in fields(Manifest)})
 
     def page_hashes(self) -> dict[int, bytes]:
         first = self.page * HASHES_PER_PAGE
@@ -90,7 +100,10 @@ class Announcement(Message):
             raise MalformedFrame("a page of hashes is not whole")
         if self.page and not self.hashes:
             raise MalformedFrame("no such page")
-        if segments <= HASHES_PER_PAGE and hash_root([self.hashes]) != self.root:
+        if manifest.is_stream and self.size:
+            raise MalformedFrame("a stream has no size")
+        is_checked = segments <= HASHES_PER_PAGE and not manifest.is_stream
+        if is_checked and hash_root([self.hashes]) != self.root:
             raise MalformedFrame("the hashes do not match the root")
 
 
@@ -110,6 +123,8 @@ class Ask(Message):
     """The node from which it heard of the transfer."""
     hops: U16 = 0
     """How many peers lie between it and one that heard of the transfer first hand."""
+    reads_features: bool = False
+    """False from release 1, which cannot read an announcement that names any."""
 
 
 class State(IntEnum):
@@ -124,7 +139,8 @@ class Entry(Message):
 
     node: U32
     version: U16
-    state: State
+    state: int
+    """A `State`. One that is not known here counts as under way."""
     segment: U16
     """The lowest segment of which it needs more; the number of segments if none."""
     held: Share
@@ -139,12 +155,17 @@ class Entry(Message):
     need: U16 = 0
     """The frames that it asks of the feeder."""
     reason: Reason = ""
+    """Why it failed, or what holds it up."""
     busy: bool = False
     """It waits for its own disk, not for data."""
+    succeeds: Annotated[tuple[U32, ...], Meta(max_length=limits.EARLIER_LIVES)] = ()
+    """Nodes that it has heard of at its own place: itself, before a restart."""
+    declined: bool = False
+    """It has not failed, but takes no part."""
 
     @property
     def is_final(self) -> bool:
-        return self.state >= State.COMPLETE
+        return self.state in (State.COMPLETE, State.FAILED)
 
 
 class Hunger(IntEnum):
@@ -161,7 +182,7 @@ class Want(Message):
     segment: U16
     need: U16
     """Under the usefulness scheduler 0, for unsaid, until the peer stalls."""
-    hunger: Hunger
+    hunger: int
     plain: Share = 0
     """How much of the segment it has from systematic batches."""
 
@@ -178,16 +199,6 @@ class Heard(Message):
     just_now: bool
 
 
-class Survey(Message):
-    """What the reporter and its neighbours hold together, of the segment in phase 1."""
-
-    segment: U16
-    peers: U16
-    rank: U32
-    coverage: Share
-    """The share of the source's frames that reaches any of them."""
-
-
 class BatchRun(Message):
     """Consecutive batches: for each a byte of rank, then a bitmap of its fresh packets."""
 
@@ -200,23 +211,64 @@ class Holdings(Message):
     runs: list[BatchRun]
 
 
+class Errand(Message):
+    """Asks the nodes on the way to speak in turn, so that the news gets from `origin` to `to`."""
+
+    origin: U32
+    number: U16
+    to: U32
+    """0 for everybody."""
+    via: U32
+    """The node that is to speak next; 0 for all who hear this."""
+    wants_answer: bool
+
+
+class Piece(Message):
+    """One segment of a stream. One of length 0 marks the end."""
+
+    segment: U32
+    offset: U63
+    length: U32
+    digest: Annotated[bytes, Meta(min_length=HASH_BYTES, max_length=HASH_BYTES)]
+
+
+class Gossip(Message):
+    """What a node knows of the group. The rows and the turn stay packed until they prove new."""
+
+    rows: list[bytes]
+    turn: bytes
+    quiet_ms: U32
+    """Since anybody last made progress."""
+    micros: U32
+    """The speaker's clock, which wraps."""
+    errands: list[Errand] = []
+    announcement: bytes = b""
+    abort: Reason = ""
+    """Why the source gave up."""
+    pieces: Annotated[list[Piece], Meta(max_length=2 * limits.STREAM_WINDOW)] = []
+
+
 class Report(Message):
     """A peer's whole state, and what it passes on about others."""
 
     runs: Annotated[list[U63], Meta(min_length=1, max_length=limits.SOURCE_RUNS)]
     """The source runs that it answers, the newest last."""
     closed: bool
-    own: Entry
+    own: Raw
+    """Its `Entry`. Entries stay packed, to be passed on as they came."""
     wants: Annotated[list[Want], Meta(max_length=2 * limits.OPEN_SEGMENTS)]
     links: list[Heard]
     all_links: bool
-    survey: Survey | None = None
+    survey: object = None
+    """Only release 1 writes or reads this."""
     holdings: Holdings | None = None
-    others: list[Entry] = []
+    others: list[Raw] = []
+    gossip: Gossip | None = None
+    """None from release 1."""
 
 
 class Beacon(Message):
-    """The source's word when it has no data to send."""
+    """The source's report."""
 
     run: U63
     closed: bool
@@ -225,8 +277,8 @@ class Beacon(Message):
     """Peers whose end it still waits for."""
     reason: Reason = ""
     """Why it gave up, if the fault is its own."""
-    stalled: list[Entry] = []
-    """Passed on for feeders that hear only the source."""
+    entries: list[Raw] = []
+    gossip: Gossip | None = None
 
 
 _KINDS: Final[dict[type[Message], int]] = {
@@ -236,7 +288,9 @@ _KINDS: Final[dict[type[Message], int]] = {
     Holdings: wire.HOLDINGS,
     Report: wire.REPORT,
 }
-_DECODERS: Final = {kind: msgspec.msgpack.Decoder(shape) for shape, kind in _KINDS.items()}
+_SHAPES: Final = {kind: shape for shape, kind in _KINDS.items()}
+_ITEMS: Final = msgspec.msgpack.Decoder(list[Raw])
+_decoder_for = cache(msgspec.msgpack.Decoder)
 
 
 def kind_of(message: Message) -> int:
@@ -247,18 +301,40 @@ def pack_message(message: Message) -> bytes:
     return msgspec.msgpack.encode(message)
 
 
-def unpack_message(control: wire.Control) -> Message:
-    if control.kind not in _DECODERS or len(control.body) > MAX_BODY:
-        raise MalformedFrame("unknown kind, or too long")
+def unpack(shape: type[M], packed: bytes | Raw) -> M:
     try:
-        message = _DECODERS[control.kind].decode(control.body)
+        message: M = _decoder_for(shape).decode(packed)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise MalformedFrame(str(error)) from None
+    return message
+
+
+def unpack_message(control: wire.Control) -> Message | None:
+    """None for a kind of a later release."""
+    if len(control.body) > MAX_BODY:
+        raise MalformedFrame("too long")
+    if control.kind not in _SHAPES:
+        return None
+    message = unpack(_SHAPES[control.kind], control.body)
     if isinstance(message, Announcement):
         message.check(control.transfer)
-    if isinstance(message, Report) and message.own.node != control.sender:
+    if isinstance(message, Report) and unpack(Entry, message.own).node != control.sender:
         raise MalformedFrame("the report is another node's")
     return message
+
+
+def amend(shape: type[Message], packed: bytes, **changes: object) -> bytes:
+    """Change some items of a packed message and keep the rest, unknown ones included."""
+    items: list[object] = [*_ITEMS.decode(packed)]
+    items += msgspec.structs.astuple(unpack(shape, packed))[len(items) :]
+    for name, value in changes.items():
+        items[shape.__struct_fields__.index(name)] = value
+    return msgspec.msgpack.encode(items)
+
+
+def is_newer(version: int, than: int) -> bool:
+    """Versions and sequence numbers have 16 bits, and wrap."""
+    return 0 < (version - than) & 0xFFFF < 0x8000
 
 
 def clip_text(text: str, octets: int) -> str:

@@ -25,6 +25,8 @@ HOLDINGS: Final = 9
 FROM_SOURCE: Final = 0x80
 REPORT_NOW: Final = 0x80
 PHASE_ONE_WORTH: Final = 255
+MOST_WORTH: Final = 250
+"""Release 1 bids for the air with these, and is quiet while it hears a higher one."""
 MANY_LEFT: Final = 255
 
 HEADER: Final = struct.Struct("!2sBIIH")
@@ -75,7 +77,16 @@ def tag_of(node: int) -> int:
 
 def pack_data(transfer: int, sequence: int, data: Data) -> bytes:
     kind = data.kind | FROM_SOURCE * data.from_source
-    head = (PREAMBLE, kind, transfer, data.sender, sequence, data.segment, data.batch, data.degree)
+    head = (
+        PREAMBLE,
+        kind,
+        transfer,
+        data.sender,
+        sequence,
+        data.segment & 0xFFFF,
+        data.batch,
+        data.degree,
+    )
     if data.kind == FRESH:
         index = data.index | REPORT_NOW * data.report_now
         return FRESH_HEADER.pack(*head, index, data.worth, data.left, data.asked) + data.body

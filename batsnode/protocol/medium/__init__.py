@@ -1,0 +1,1 @@
+"""The links and the air that they share. Nothing here knows a transfer."""

@@ -1,0 +1,79 @@
+"""The air as one node sees it: how fast frames follow each other, and when it may send its own."""
+
+import math
+from typing import Final
+
+_BURST_SECONDS: Final = 0.012
+"""A sender that woke late may catch up by this much."""
+_BURST_FRAMES: Final = 256
+_PACE_FRAMES: Final = 32
+_PACE_SECONDS: Final = 0.05
+_RATE_SECONDS: Final = 1.0
+
+
+class Air:
+    def __init__(self, rate: float, frame_bytes: int) -> None:
+        self.frame_bytes = frame_bytes
+        self.frames = 0
+        """Data frames of the whole group so far, as far as this node can tell."""
+        self.heard_at = self.sent_at = self.free_at = -math.inf
+        self.slot = self.tick = frame_bytes * 8 / rate
+        """Seconds from frame to frame: by the rate, and as seen, if a radio or a host is slower."""
+        self._pace_since: tuple[float, int] | None = None
+        self._pace_due = 0
+        self._marks: list[tuple[float, int]] = []
+
+    def set_rate(self, rate: float) -> None:
+        slot, self.slot = self.slot, self.frame_bytes * 8 / rate
+        self.tick = self.slot if self.tick <= slot else max(self.tick, self.slot)
+
+    def heard(self, lost: int, now: float) -> None:
+        self.heard_at = now
+        self.frames += 1 + lost
+        if self.frames >= self._pace_due:
+            self._measure_pace(now)
+
+    def sent(self, frames: int, octets: int, now: float) -> None:
+        self.sent_at = now
+        self.frames += frames
+        self.charge(octets, now)
+        if self.frames >= self._pace_due:
+            self._measure_pace(now)
+
+    def charge(self, octets: int, now: float) -> None:
+        """Every frame of the group, heard or sent, is paid for from one bucket."""
+        earliest = now - self._burst() if now - self.sent_at < self._burst() + self.slot else now
+        self.free_at = max(self.free_at, earliest) + octets / self.frame_bytes * self.slot
+
+    def allowance(self, now: float) -> int:
+        """How many frames the rate lets this node send now. Idle air is not saved up."""
+        if now < self.free_at:
+            return 0
+        late = now - self.free_at
+        if late > 2 * _BURST_SECONDS:
+            self.free_at, late = now, 0.0
+        return 1 + int(min(late, self._burst()) / self.slot)
+
+    def _burst(self) -> float:
+        return min(_BURST_SECONDS, _BURST_FRAMES * self.slot)
+
+    def _measure_pace(self, now: float) -> None:
+        if self._pace_since:
+            since, frames = self._pace_since
+            # One pause must not pass for a slow radio.
+            self.tick = max(self.slot, min((now - since) / (self.frames - frames), 1.5 * self.tick))
+        self._pace_since = now, self.frames
+        if not self._marks or now - self._marks[-1][0] > _RATE_SECONDS:
+            self._marks = [*self._marks[-1:], self._pace_since]
+        self._pace_due = self.frames + max(_PACE_FRAMES, int(_PACE_SECONDS / self.tick))
+
+    @property
+    def busy_at(self) -> float:
+        return max(self.heard_at, self.sent_at)
+
+    def measured_rate(self, now: float) -> float:
+        """Bit/s over the last second or two."""
+        if not self._marks or now - self.busy_at > _RATE_SECONDS + _PACE_FRAMES * self.tick:
+            return 0.0
+        since, frames = self._marks[0]
+        return 8 * self.frame_bytes * (self.frames - frames) / max(self.busy_at - since, self.slot)

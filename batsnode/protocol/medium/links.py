@@ -1,0 +1,204 @@
+"""How well this node hears each other node, from the gaps in their sequence numbers.
+
+Small frames are lost less often than full ones, so only data frames measure a link. Until there
+are enough of them, control frames give a hope, which is worth a short trial and no more.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Final
+
+from batsnode.protocol.format.rows import MAX_LINKS, Echo, Inbound, micros, micros_between
+from batsnode.protocol.limits import KNOWN_PEERS
+
+DUPLICATE: Final = -1
+OVERTAKEN: Final = -2
+
+MEASURED: Final = 16
+"""So many data frames measure a link. No node sends as many control frames unnoticed."""
+DEAD: Final = 0.05
+"""Below this quality, a control frame that does arrive casts doubt on the measurement."""
+
+_MEMORY: Final = 1_024
+"""Samples are halved at this many, so that the estimate follows a link that drifts."""
+_CONTROL_MEMORY: Final = 32
+_BLOCK: Final = 64
+"""Frames that are compared with the estimate, to notice a link that changes at once."""
+_SURPRISE: Final = 4.5
+"""Standard deviations. Chance gets this far about once in a hundred thousand blocks."""
+_DRIFT: Final = 200
+"""Microseconds a second by which two quartz clocks may part."""
+_LONGEST_GAP: Final = 0x7FFF
+_WINDOW: Final = 60
+_WINDOW_MASK: Final = (1 << _WINDOW) - 1
+
+
+class Link:
+    __slots__ = (
+        "_block_end", "_block_start", "_clock", "_doubts", "_letdowns", "_window", "changes",
+        "control_heard", "control_sent", "data_frames", "heard", "heard_at", "heard_sequence",
+        "is_source", "name", "sent", "sequence",
+    )  # fmt: skip
+
+    def __init__(self, sequence: int, is_source: bool) -> None:
+        # A node first heard early in its life has been in range since its first frame.
+        self.sequence = (-1 if sequence < MEASURED else sequence - 1) & 0xFFFF
+        """The last frame that the sender is known to have sent."""
+        self.is_source = is_source
+        self.name = ""
+        self.heard = self.sent = self.control_heard = self.control_sent = 0
+        self.data_frames = 0
+        """All that were ever heard."""
+        self.changes = 0
+        """Rises when the estimate has jumped."""
+        self.heard_at, self.heard_sequence = 0.0, sequence
+        self._window = self._doubts = self._letdowns = 0
+        self._block_start, self._block_end = (0, 0), _BLOCK
+        self._clock: tuple[int, float] | None = None
+
+    def note(self, sequence: int, is_data: bool, now: float) -> int:
+        """Count a frame. Returns how many were lost before it, DUPLICATE or OVERTAKEN."""
+        step = (sequence - self.sequence) & 0xFFFF
+        if not 0 < step <= _LONGEST_GAP:
+            behind = -step & 0xFFFF
+            if behind < _WINDOW:
+                return self._note_late(1 << behind, is_data)
+            step, self._window = 1, 0
+        self._window = (self._window << step | 1) & _WINDOW_MASK
+        self.sequence = self.heard_sequence = sequence
+        self.heard_at = now
+        if is_data:
+            self.data_frames += 1
+            self.heard += 1
+            self.sent += step
+            if self.sent >= self._block_end:
+                self._end_block()
+        else:
+            self._count_lost(step - 1)
+            self._count_control(1, 1)
+            self._doubt()
+        return step - 1
+
+    def catch_up(self, sequence: int) -> None:
+        """Gossip says that the sender has come this far, so the frames in between are lost."""
+        lost = (sequence - self.sequence) & 0xFFFF
+        if 0 < lost <= _LONGEST_GAP:
+            self._window = self._window << lost & _WINDOW_MASK
+            self.sequence = sequence
+            self._count_lost(lost)
+
+    def note_clock(self, theirs: int, now: float) -> None:
+        """The frame that took the least time sets the difference between the two clocks."""
+        offset = micros(now) - theirs
+        if self._clock:
+            least, then = self._clock
+            least += round(_DRIFT * (now - then))
+            offset = least + min(micros_between(least, offset), 0)
+        self._clock = offset, now
+
+    def echo(self, sender: int) -> Echo | None:
+        if self._clock is None:
+            return None
+        return Echo(
+            sender, self.heard_sequence, (micros(self.heard_at) - self._clock[0]) % (1 << 32)
+        )
+
+    def retract(self, sequence: int) -> None:
+        """The data frame just noted was damaged: it counts as lost, and a whole copy may follow."""
+        self._window &= ~(1 << min((self.sequence - sequence) & 0xFFFF, _WINDOW))
+        self.heard = max(self.heard - 1, 0)
+
+    def _note_late(self, bit: int, is_data: bool) -> int:
+        if self._window & bit:
+            return DUPLICATE
+        self._window |= bit
+        self.heard = min(self.heard + is_data, self.sent)
+        return OVERTAKEN
+
+    def _count_lost(self, frames: int) -> None:
+        if frames < MEASURED:
+            self._count_control(0, frames)
+            return
+        self.sent += frames
+        if self.sent >= self._block_end:
+            self._end_block()
+
+    def _count_control(self, heard: int, sent: int) -> None:
+        self.control_heard += heard
+        self.control_sent += sent
+        if self.control_sent > _CONTROL_MEMORY:
+            self.control_heard = -(-self.control_heard // 2)
+            self.control_sent = -(-self.control_sent // 2)
+
+    def _end_block(self) -> None:
+        earlier_heard, earlier_sent = self._block_start
+        heard, sent = self.heard - earlier_heard, self.sent - earlier_sent
+        usual = (earlier_heard + 1) / (earlier_sent + 2)
+        variance = sent * usual * (1 - usual) * (1 + sent / (earlier_sent + 1))
+        if abs(heard - usual * sent) > 2 + _SURPRISE * math.sqrt(variance):
+            # The past keeps the weight of one block, since this may be a short fade.
+            self.heard, self.sent = max(heard + round(usual * _BLOCK), 0), sent + _BLOCK
+            self.changes += 1
+        while self.sent > _MEMORY:
+            self.heard, self.sent = -(-self.heard // 2), -(-self.sent // 2)
+        self._block_start, self._block_end = (self.heard, self.sent), self.sent + _BLOCK
+
+    def _doubt(self) -> None:
+        """A dead link may have come back. Each hope that fails makes the next one slower."""
+        if not self.is_measured:
+            return
+        if self.heard > DEAD * self.sent:
+            self._doubts = self._letdowns = 0
+            return
+        self._doubts += 1
+        if self._doubts >> self._letdowns:
+            self._doubts, self._letdowns = 0, self._letdowns + 1
+            self.heard = self.sent = 0
+            self._block_start, self._block_end = (0, 0), _BLOCK
+            self.changes += 1
+
+    @property
+    def is_measured(self) -> bool:
+        return self.sent >= MEASURED
+
+    @property
+    def passes_only_small_frames(self) -> bool:
+        return not self.data_frames and self._letdowns > 1
+
+    @property
+    def quality(self) -> float:
+        """The chance that a frame arrives."""
+        if self.is_measured:
+            return self.heard / self.sent
+        return (self.heard + self.control_heard + 1) / (self.sent + self.control_sent + 1)
+
+    @property
+    def loss(self) -> float:
+        """Of the data frames, and of the control frames while those are few."""
+        if self.is_measured:
+            return 1 - self.heard / self.sent
+        return 1 - (self.heard + self.control_heard) / max(self.sent + self.control_sent, 1)
+
+
+class Links(dict[int, Link]):
+    """By node id."""
+
+    def add(self, node: int, sequence: int, is_source: bool) -> Link:
+        if len(self) >= KNOWN_PEERS:
+            for stale in sorted(self, key=lambda other: self[other].heard_at)[: KNOWN_PEERS // 4]:
+                del self[stale]
+        self[node] = link = Link(sequence, is_source)
+        return link
+
+    def forget_before(self, time: float) -> None:
+        for node in [node for node, link in self.items() if link.heard_at < time]:
+            del self[node]
+
+    def heard_most(self, nodes: Iterable[int]) -> list[tuple[int, Inbound]]:
+        """For a row: of these nodes, the source and the few that were heard most."""
+        links = [(node, self[node]) for node in nodes if node in self]
+        links.sort(key=lambda n: (not n[1].is_source, -n[1].heard - n[1].control_heard))
+        return [
+            (node, Inbound(link.quality, link.sent * link.is_measured, link.sequence))
+            for node, link in links[:MAX_LINKS]
+        ]

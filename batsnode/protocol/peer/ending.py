@@ -1,0 +1,129 @@
+"""How a peer's part ends: why it is stuck, whether the source knows, and when it may leave."""
+
+import math
+from typing import Final
+
+from batsnode.protocol.format.messages import State
+from batsnode.protocol.group.voice import FIRST_BEATS, Voice
+from batsnode.protocol.peer.reporter import source_link
+from batsnode.protocol.timers import JITTER, Timer
+from batsnode.protocol.transfer.transfer import Transfer
+
+LINGER: Final = 0.6
+"""Seconds of quiet after which nobody else is expected to speak up."""
+
+_CONFIRMATIONS: Final = 10
+_TELLING_FRAMES: Final = 8
+"""So many data frames should have arrived, going by the control frames that did."""
+_BACK_OFF: Final = 1.3
+_DESERTED_BEATS: Final = 6
+"""A peer that hears nobody for so long, though it asks, is of no use to anybody."""
+
+
+def diagnose(transfer: Transfer) -> str:
+    """What is known to hold this peer up, if anything."""
+    for node in () if transfer.air.frames else transfer.neighbours:
+        link, member = transfer.station.links.get(node), transfer.members.all.get(node)
+        sent = sum(burst.frames for burst in member.row.bursts) if member else 0
+        if link and (link.passes_only_small_frames or sent * link.quality >= _TELLING_FRAMES):
+            break
+    else:
+        return ""
+    half = transfer.manifest.packet_size // 2
+    return f"it hears small frames but no full-size one; send with --packet-size {half}"
+
+
+def why_stuck(transfer: Transfer, held: int, since: float) -> str:
+    if transfer.liveness.abort:
+        return f"the source stopped: {transfer.liveness.abort}"
+    if diagnosis := diagnose(transfer):
+        return diagnosis
+    source = source_link(transfer)
+    if not transfer.terms.uplink:
+        cause = "the source cannot hear that; use more --batches"
+    elif source and source.heard_at > since:
+        cause = "the source sends no more; check that it can hear this peer"
+    else:
+        cause = "no source can be heard"
+    if transfer.manifest.is_stream:
+        return cause
+    return (
+        f"the group has heard too little ({held} of {transfer.catalogue.packets} packets "
+        f"here) and {cause}; what arrived is kept, so send the file again"
+    )
+
+
+class Farewell:
+    """From a peer's own end until the source knows of it and nobody needs the peer."""
+
+    def __init__(self, transfer: Transfer, voice: Voice, now: float) -> None:
+        self._transfer, self._voice = transfer, voice
+        self._needed_at = now
+        self._tries, self._try_at = 0, math.inf
+        self._answered_at = -math.inf
+
+    def begin(self, state: State, now: float) -> None:
+        self._transfer.roster.on_own_ending(state)
+        self._tries, self._try_at = 0, math.inf
+        self.on_needed(now)
+
+    def on_needed(self, now: float) -> None:
+        self._needed_at = now
+        self._transfer.timers.by(Timer.END, now + JITTER)
+
+    def on_straggler(self, node: int, now: float) -> None:
+        """A neighbour that has ended has not heard that the source has closed."""
+        transfer = self._transfer
+        if now > self._answered_at + LINGER / 4 and not transfer.is_quiet:
+            self._answered_at = self._needed_at = now
+            self._voice.tell(node, now, 4 * len(transfer.neighbours))
+
+    def is_over(self, has_failed: bool, is_sending: bool, now: float) -> bool:
+        """If not, the timer is set for the next look."""
+        transfer = self._transfer
+        end = self._confirm(has_failed, now)
+        if not has_failed:
+            end = max(end, self._needed_until())
+        if is_sending or self._voice.is_busy:
+            end = max(end, now + 2 * JITTER)
+        if now < end:
+            transfer.timers.set(Timer.END, min(end, self._try_at, now + transfer.heartbeat))
+        return now >= end
+
+    def _needed_until(self) -> float:
+        transfer = self._transfer
+        crowd = 4 * len(transfer.neighbours) * transfer.air.tick
+        until = max(self._needed_at, transfer.air.sent_at) + LINGER + crowd
+        if self._voice.beats < FIRST_BEATS and transfer.timers[Timer.BEAT] < math.inf:
+            until = max(until, transfer.timers[Timer.BEAT] + JITTER)
+        if transfer.roster.unfinished or not transfer.is_closed:
+            heard_at = max(transfer.air.heard_at, *transfer.neighbours.values(), self._needed_at)
+            deserted_at = heard_at + _DESERTED_BEATS * max(transfer.heartbeat, LINGER)
+            until = max(until, min(transfer.give_up_at, deserted_at))
+        return until
+
+    def _confirm(self, has_failed: bool, now: float) -> float:
+        """Once the group has nothing else to do, see to it that the source knows what we know.
+
+        Returns a time before which that is not settled.
+        """
+        transfer, roster = self._transfer, self._transfer.roster
+        unknown = transfer.is_closed and any(not r.is_echoed for r in roster.unfinished.values())
+        is_quiet = transfer.is_closed or has_failed or not roster.unfinished
+        lately = 4 * (LINGER if transfer.is_closed else max(transfer.heartbeat, LINGER))
+        tries = _CONFIRMATIONS if now - transfer.members.source_heard_at < lately else 1
+        if now > transfer.liveness.progress_at + 1.25 * transfer.station.timeout:
+            tries = 0
+        is_settled = roster.own_is_acknowledged and not unknown
+        if is_settled or not is_quiet or not transfer.terms.uplink or self._tries > tries:
+            self._try_at = math.inf
+            return now
+        source = transfer.members.source or 0
+        if now >= self._try_at:
+            self._tries += 1
+            if self._tries <= tries:
+                self._voice.ask(source, self._tries - 1, now)
+        if now >= self._try_at or self._try_at == math.inf:
+            wait = 2 * self._voice.round_trip(source) * _BACK_OFF**self._tries
+            self._try_at = transfer.after(now + min(wait, LINGER / 2), 0, 4 * len(roster.records))
+        return self._try_at

@@ -1,0 +1,48 @@
+"""A peer's end of a stream: segments leave in order, and the last few stay for the neighbours."""
+
+from collections.abc import Mapping, Sequence
+
+from batsnode.errors import StorageError
+from batsnode.protocol.limits import STREAM_WINDOW
+from batsnode.protocol.ports import Bytes, Sink
+
+
+class StreamDownload:
+    """A `Download` with no journal: a stream cannot be resumed."""
+
+    def __init__(self, sink: Sink) -> None:
+        self.delivered: str | None = None
+        self.hashes: Mapping[int, bytes] = {}
+        self.written = 0
+        """Bytes."""
+        self._sink = sink
+        self._segments: dict[int, Bytes] = {}
+        self._next = 0
+
+    def journalled(self) -> Mapping[int, Sequence[bytes]]:
+        return {}
+
+    def append(self, segment: int, records: Sequence[bytes]) -> None:
+        """Nothing is kept."""
+
+    def discard(self, segment: int) -> None:
+        """Nothing was kept."""
+
+    def store_segment(self, segment: int, data: Bytes, digest: bytes) -> None:
+        self._segments[segment] = data
+        while self._next in self._segments:
+            self._sink.write(self._segments[self._next])
+            self.written += len(self._segments[self._next])
+            self._segments.pop(self._next - STREAM_WINDOW - 1, None)
+            self._next += 1
+
+    def read_segment(self, segment: int) -> Bytes:
+        if segment not in self._segments:
+            raise StorageError(f"segment {segment} of the stream is gone")
+        return self._segments[segment]
+
+    def deliver(self) -> str:
+        return self._sink.deliver()
+
+    def close(self) -> None:
+        self._sink.close()

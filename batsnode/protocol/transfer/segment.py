@@ -1,0 +1,80 @@
+"""A segment that a peer is collecting, in memory."""
+
+from typing import Final
+
+from batsnode.codec import SYSTEMATIC, CodeParameters, SegmentDecoder
+from batsnode.protocol.format import wire
+from batsnode.protocol.format.rows import Part, Yield
+from batsnode.protocol.plan.batches import BatchLog
+from batsnode.protocol.plan.informed import Neighbours
+from batsnode.protocol.plan.standings import has_renewed
+
+_YIELDS: Final = 4
+_YIELD_WEIGHT: Final = 1 / 12
+_POOR_YIELD: Final = 0.7
+"""Above this the recoder's own estimate is the better guide."""
+
+
+class OpenSegment:
+    def __init__(self, code: CodeParameters, index: int, fresh_only: bool) -> None:
+        self.index, self.fresh_only = index, fresh_only
+        self.decoder = SegmentDecoder(code)
+        self.packets = self.need = code.packets
+        self.log = BatchLog(code.batch_size)
+        self.neighbours = Neighbours(self.log)
+        self.innovative = self.plain = 0
+        self._useful = 100, 0
+        self._yields: dict[int, tuple[float, int]] = {}
+
+    def add(self, data: wire.Data, lost: int) -> bool:
+        """True if the packet is innovative. Raises ValueError if it does not fit the code."""
+        if data.kind == wire.FRESH:
+            is_new = self.decoder.add_unit(data.batch, data.degree, data.index, data.body)
+            self.log.note_fresh(data.batch, data.index)
+            if data.degree == SYSTEMATIC:
+                self.plain += is_new
+        elif self.fresh_only:
+            return False
+        else:
+            is_new = self.decoder.add_coded(data.batch, data.degree, data.body)
+            if is_new:
+                self.log.note_recoded(data.batch)
+            self.neighbours.on_recoded(data.sender, data.batch, is_new, lost)
+            self._note_yield(data, is_new)
+        if is_new and self.need:
+            self.innovative += 1
+            self.recount()
+        return is_new
+
+    def recount(self) -> None:
+        """A lower bound that is nearly always exact. Solving finds out, off the receive path."""
+        self.need = self.decoder.least_need
+
+    def _note_yield(self, data: wire.Data, is_new: bool) -> None:
+        share, need = self._yields.pop(data.sender, (1.0, data.need))
+        share = 1.0 if has_renewed(data.need, need) else share
+        self._yields[data.sender] = share + (is_new - share) * _YIELD_WEIGHT, data.need
+        if len(self._yields) > _YIELDS:
+            del self._yields[next(iter(self._yields))]
+
+    def note_useful(self, chance: float) -> None:
+        """What this peer recodes is new to its listeners with this chance."""
+        self._useful = int(100 * chance), self.need
+
+    def part(self) -> Part:
+        if not self.need:
+            return Part(self.index, 0)
+        fresh = min(self.log.packets, self.packets - self.need)
+        pool = round(self.log.slots() * self.neighbours.reaching)
+        part = Part(self.index, self.need, fresh, pool, self.plain, *self._useful, self.fresh_only)
+        part.yields = tuple(
+            Yield(node, int(100 * share), need)
+            for node, (share, need) in self._yields.items()
+            if share < _POOR_YIELD
+        )
+        return part
+
+    def holdings(self) -> dict[int, tuple[int, int]]:
+        """Rank and bitmap, by batch."""
+        ranks = self.decoder.ranks()
+        return {batch: (ranks.get(batch, 0), fresh) for batch, fresh in self.log.fresh.items()}
