@@ -95,7 +95,7 @@ class Voice:
 
     def _spacing(self) -> float:
         """Between copies of an errand: long enough to overhear that it has been passed on."""
-        return self._transfer.queue_seconds + 2 * self._transfer.air.tick
+        return self._transfer.air.queue_seconds + 2 * self._transfer.air.tick
 
     def _start(self, goal: int, wants_answer: bool, floods: bool, at: float) -> None:
         me = self._transfer.station.id
@@ -182,6 +182,7 @@ class Voice:
 
     def restart_beat(self, now: float) -> None:
         transfer = self._transfer
-        first = max(_FIRST_BEAT_FRAMES * transfer.speakers * transfer.air.tick, JITTER)
+        first = max(_FIRST_BEAT_FRAMES * transfer.speakers * transfer.air.tick, JITTER / 3)
+        first += 2 * transfer.air.queue_seconds
         interval = min(first * _BEAT_GROWTH ** min(self.beats - 1, 30), transfer.heartbeat)
         transfer.timers.set(Timer.BEAT, now + interval * transfer.station.rng.uniform(0.75, 1.25))

@@ -6,6 +6,8 @@ from typing import Final
 _BURST_SECONDS: Final = 0.012
 """A sender that woke late may catch up by this much."""
 _BURST_FRAMES: Final = 256
+_REACTION_SECONDS: Final = 0.005
+_LONGEST_QUEUE: Final = 1.0
 _PACE_FRAMES: Final = 32
 _PACE_SECONDS: Final = 0.05
 _RATE_SECONDS: Final = 1.0
@@ -19,6 +21,8 @@ class Air:
         self.heard_at = self.sent_at = self.free_at = -math.inf
         self.slot = self.tick = frame_bytes * 8 / rate
         """Seconds from frame to frame: by the rate, and as seen, if a radio or a host is slower."""
+        self.queue_seconds = _REACTION_SECONDS
+        """What a frame may wait on its way, and its hearer take to act on it."""
         self._pace_since: tuple[float, int] | None = None
         self._pace_due = 0
         self._marks: list[tuple[float, int]] = []
@@ -26,6 +30,11 @@ class Air:
     def set_rate(self, rate: float) -> None:
         slot, self.slot = self.slot, self.frame_bytes * 8 / rate
         self.tick = self.slot if self.tick <= slot else max(self.tick, self.slot)
+
+    def note_queue(self, seconds: float) -> None:
+        """A control frame took so much longer than the quickest. Repeats must not outrun that."""
+        seconds = min(seconds, _LONGEST_QUEUE) + _REACTION_SECONDS
+        self.queue_seconds = max(seconds, (self.queue_seconds + seconds) / 2)
 
     def heard(self, lost: int, now: float) -> None:
         self.heard_at = now

@@ -36,7 +36,7 @@ _WINDOW_MASK: Final = (1 << _WINDOW) - 1
 class Link:
     __slots__ = (
         "_block_end", "_block_start", "_clock", "_doubts", "_letdowns", "_window", "changes",
-        "control_heard", "control_sent", "data_frames", "heard", "heard_at", "heard_sequence",
+        "control_heard", "control_sent", "data_frames", "heard", "heard_at", "last_data",
         "is_source", "name", "sent", "sequence",
     )  # fmt: skip
 
@@ -51,7 +51,9 @@ class Link:
         """All that were ever heard."""
         self.changes = 0
         """Rises when the estimate has jumped."""
-        self.heard_at, self.heard_sequence = 0.0, sequence
+        self.heard_at = 0.0
+        self.last_data = self.sequence, -math.inf
+        """The sequence number of the last data frame heard, and when."""
         self._window = self._doubts = self._letdowns = 0
         self._block_start, self._block_end = (0, 0), _BLOCK
         self._clock: tuple[int, float] | None = None
@@ -65,9 +67,9 @@ class Link:
                 return self._note_late(1 << behind, is_data)
             step, self._window = 1, 0
         self._window = (self._window << step | 1) & _WINDOW_MASK
-        self.sequence = self.heard_sequence = sequence
-        self.heard_at = now
+        self.sequence, self.heard_at = sequence, now
         if is_data:
+            self.last_data = sequence, now
             self.data_frames += 1
             self.heard += 1
             self.sent += step
@@ -87,21 +89,20 @@ class Link:
             self.sequence = sequence
             self._count_lost(lost)
 
-    def note_clock(self, theirs: int, now: float) -> None:
-        """The frame that took the least time sets the difference between the two clocks."""
-        offset = micros(now) - theirs
+    def note_clock(self, theirs: int, now: float) -> float:
+        """How long this frame has queued. The quickest so far sets the clocks' difference."""
+        offset, late = micros(now) - theirs, 0
         if self._clock:
             least, then = self._clock
-            least += round(_DRIFT * (now - then))
-            offset = least + min(micros_between(least, offset), 0)
-        self._clock = offset, now
+            late = max(micros_between(least + round(_DRIFT * (now - then)), offset), 0)
+        self._clock = offset - late, now
+        return late / 1e6
 
     def echo(self, sender: int) -> Echo | None:
-        if self._clock is None:
+        if self._clock is None or not self.data_frames:
             return None
-        return Echo(
-            sender, self.heard_sequence, (micros(self.heard_at) - self._clock[0]) % (1 << 32)
-        )
+        sequence, heard_at = self.last_data
+        return Echo(sender, sequence, (micros(heard_at) - self._clock[0]) % (1 << 32))
 
     def retract(self, sequence: int) -> None:
         """The data frame just noted was damaged: it counts as lost, and a whole copy may follow."""

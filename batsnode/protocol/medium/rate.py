@@ -17,12 +17,18 @@ FIRST_RATE: Final = 5e6
 """About what 802.11 carries at its lowest rate on 5 GHz."""
 
 _SLOWEST: Final = 20e3
+_BLIND_FRAMES: Final = 10
+"""Before the first echo, the rate is halved with every so many frames."""
+_SLOWEST_BLIND: Final = 400e3
+_LEAST_FRAMES: Final = 4
 _QUEUE_SECONDS: Final = 0.012
 """The queue to keep, and one frame more. It bridges a late wake-up, and a ping hardly feels it."""
 _DRAIN_SECONDS: Final = 0.3
 """A longer queue is worked off within this time."""
 _FIRST_STEP: Final = 0.04
 """The rate rises by this share when the queue is gone, and twice as fast with each echo after."""
+_LARGEST_STEP: Final = 0.3
+"""Only the first search doubles the rate with each echo, for it leaves a long queue behind."""
 _LEAST_SHARE: Final = 0.25
 """Of the rate found. A queue that stands even then is somebody else's."""
 _ECHO_SECONDS: Final = 0.1
@@ -31,16 +37,19 @@ _SLOWEST_ECHO: Final = 0.4
 _LOGGED: Final = 4_096
 
 
-class _Sent(NamedTuple):
-    number: int
-    """Of the last frame: its sequence number, never wrapped."""
-    time: float
-
-
 class _Sample(NamedTuple):
     number: int
+    """A frame's sequence number, never wrapped."""
     sent_at: float
     queued: float
+
+
+class _Sent(NamedTuple):
+    number: int
+    """Of the last of some frames that left together."""
+    time: float
+    start: _Sample
+    """Where the sender began after its latest pause."""
 
 
 class RateControl:
@@ -48,8 +57,10 @@ class RateControl:
         self.ceiling = ceiling
         self.rate = ceiling if ceiling < math.inf else FIRST_RATE
         self.limit: RateLimit = "ceiling" if ceiling < math.inf else "search"
+        self._rate_before = 0.0
         self._bits = 8 * frame_bytes
         self._log: list[_Sent] = []
+        self._start: _Sample | None = None
         self._last: _Sample | None = None
         self._step, self._found, self._longest = 1.0, 0.0, 0.0
         self._asked_at = self._fell_at = -math.inf
@@ -63,41 +74,44 @@ class RateControl:
     def on_sent(self, last: int, frames: int, now: float) -> None:
         """So many frames have left, up to sequence number `last`."""
         log = self._log
-        if log and now - log[-1].time > _SLOWEST_ECHO + 4 * self._bits / self.rate:
-            self.on_pause()
-        if not log:
-            log.append(_Sent(last - frames, now))
-            self._asked_at = now
-        log.append(_Sent(log[-1].number + ((last - log[-1].number) & 0xFFFF), now))
+        number = log[-1].number + ((last - log[-1].number) & 0xFFFF) if log else last
+        if self._start is None or now - log[-1].time > _SLOWEST_ECHO + 4 * self._bits / self.rate:
+            self._start, self._asked_at = _Sample(number - frames, now, 0.0), now
+        log.append(_Sent(number, now, self._start))
         if len(log) > _LOGGED:
             del log[: _LOGGED // 2]
+        if self._last is None and self.limit == "search":
+            # No echo yet: the link may be far slower, with the echo behind our own frames.
+            self.rate = max(self.rate / 2 ** (frames / _BLIND_FRAMES), _SLOWEST_BLIND)
 
     def on_pause(self) -> None:
         """The time until the next frame says nothing about the link."""
-        self._log.clear()
-        self._last = None
+        self._start = None
 
     def wants_echo(self, now: float) -> bool:
         """True once each time."""
         slot = self._bits / self.rate
         interval = min(max(_ECHO_SECONDS, _ECHO_FRAMES * slot), _SLOWEST_ECHO)
         interval *= {"search": 0.25, "link": 1, "device": 3, "ceiling": 15}[self.limit]
-        if not self._log or now < self._asked_at + interval:
+        if self._start is None or now < self._asked_at + interval:
             return False
         self._asked_at = now
         return True
 
     def on_echo(self, echo: Echo, now: float) -> None:
-        if not (sample := self._sample(echo)):
+        log = self._log
+        number = log[-1].number - ((log[-1].number - echo.sequence) & 0xFFFF) if log else 0
+        if not log or number <= log[0].start.number:
             return
-        last = self._last or _Sample(self._log[0].number, self._log[0].time, math.nan)
+        sent = log[bisect_left(log, (number,))]
+        queued = max(micros_between(micros(sent.time), echo.micros) / 1e6, 0)
+        sample, last = _Sample(number, sent.time, queued), max(self._last or sent.start, sent.start)
         frames, seconds = sample.number - last.number, sample.sent_at - last.sent_at
-        if frames < 8 or seconds < _QUEUE_SECONDS:
+        if frames < _LEAST_FRAMES or seconds < _QUEUE_SECONDS / 2:
             return
         self._last, self._asked_at = sample, max(self._asked_at, sample.sent_at)
         offered = frames * self._bits / seconds
-        growth = sample.queued - (0.0 if math.isnan(last.queued) else last.queued)
-        carried = frames * self._bits / max(seconds + growth, seconds / 4)
+        carried = frames * self._bits / max(seconds + sample.queued - last.queued, seconds / 4)
         excess = sample.queued - _QUEUE_SECONDS - self._bits / self.rate
         if excess < -_QUEUE_SECONDS / 2:
             self._speed_up(offered)
@@ -106,25 +120,19 @@ class RateControl:
         if self.rate >= self.ceiling:
             self.rate, self.limit = self.ceiling, "ceiling"
 
-    def _sample(self, echo: Echo) -> _Sample | None:
-        if not self._log:
-            return None
-        number = self._log[-1].number - ((self._log[-1].number - echo.sequence) & 0xFFFF)
-        if number <= self._log[0].number:
-            return None
-        sent_at = self._log[bisect_left(self._log, (number,))].time
-        return _Sample(number, sent_at, max(micros_between(micros(sent_at), echo.micros) / 1e6, 0))
-
     def _speed_up(self, offered: float) -> None:
+        is_held_back = offered < 0.7 * min(self.rate, self._rate_before)
+        self._rate_before = self.rate
         self._found = max(self._found, offered)
-        faster, bound = max(self.rate, offered * (1 + self._step)), 2.5 * offered
-        # Far above what really leaves, the rate would let a burst through when the device wakes.
-        self.rate = max(min(faster, bound), _SLOWEST)
-        if offered < 0.7 * self.rate and self.rate < offered * (1 + self._step) + 1:
+        faster = offered * (1 + self._step)
+        if is_held_back:
+            # The rate must stay ahead of the device, or it would seem to be the limit itself.
+            self.limit, self._step, faster = "device", _LARGEST_STEP, 2 * offered
+        elif self._step >= _LARGEST_STEP:
             self.limit = "search"
-        elif offered < 0.7 * self.rate:
-            self.limit = "device"
-        self._step = min(2 * self._step, 1.0)
+        # Far above what really leaves, the rate would let a burst through when the device wakes.
+        self.rate = max(min(max(self.rate, faster), 2.5 * offered), _SLOWEST)
+        self._step = max(self._step, min(2 * self._step, _LARGEST_STEP))
 
     def _follow(
         self, offered: float, carried: float, excess: float, seconds: float, now: float

@@ -125,7 +125,7 @@ class Participant(ABC):
         self._turns.on_news(now)
         if gossip is None:
             return
-        transfer.station.links[speaker].note_clock(gossip.micros, now)
+        transfer.air.note_queue(transfer.station.links[speaker].note_clock(gossip.micros, now))
         transfer.liveness.hear(gossip.quiet_ms, now)
         transfer.liveness.on_abort(gossip.abort, now)
         if transfer.catalogue.add(gossip.pieces):

@@ -75,6 +75,6 @@ def heard_list(transfer: Transfer, nodes: Sequence[int], now: float) -> list[Hea
     for node in nodes:
         link = transfer.station.links[node]
         sent = link.sent if link.is_measured else link.sent + link.control_sent
-        heard, is_recent = round(sent * (1 - link.loss)), link.heard_at >= just_now
-        listed.append(Heard(node, link.is_source, heard, sent, link.heard_sequence, is_recent))
+        heard, is_recent = round(sent * (1 - link.loss)), link.last_data[1] >= just_now
+        listed.append(Heard(node, link.is_source, heard, sent, link.last_data[0], is_recent))
     return listed

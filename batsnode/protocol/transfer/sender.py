@@ -121,8 +121,8 @@ class Sender:
         assert self.stint
         transfer, air = self._transfer, self._transfer.air
         self.set_pace(now)
-        count = min(air.allowance(now), room, self.stint.frames)
-        if count <= 0:
+        count = max(min(air.allowance(now), room, self.stint.frames), 0)
+        if not count:
             transfer.timers.set(Timer.SEND, max(now, air.free_at))
         return count
 

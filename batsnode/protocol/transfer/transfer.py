@@ -23,7 +23,6 @@ _PANEL: Final = 8
 _FRAMES_A_HEARTBEAT: Final = 200
 """For each node that speaks, so that heartbeats take half a percent of the air."""
 _SHORTEST_HEARTBEAT: Final = 0.3
-_QUEUE_SECONDS: Final = 0.006
 
 
 class Transfer:
@@ -102,11 +101,6 @@ class Transfer:
     def heartbeat(self) -> float:
         seconds = max(_FRAMES_A_HEARTBEAT * self.speakers * self.air.tick, _SHORTEST_HEARTBEAT)
         return min(seconds, self.station.timeout / 6)
-
-    @property
-    def queue_seconds(self) -> float:
-        """What a frame may wait on its way, and its hearer take to act on it."""
-        return _QUEUE_SECONDS + JITTER * (self.control.limit == "link")
 
     @property
     def give_up_at(self) -> float:

@@ -171,6 +171,7 @@ class Turns:
         else:
             patience = _FREE_SECONDS if self._turn.holder == 0 < self._turn.number else JITTER
             patience += 4 * air.tick
+        patience += 2 * air.queue_seconds
         if now < alive_at + patience and not self._could_do_better(now):
             self._tries, self._try_at = 0, math.inf
             spread = rng.random() * (2 * len(transfer.neighbours) * air.tick + patience / 4)
