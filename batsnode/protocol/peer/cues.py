@@ -67,7 +67,9 @@ class Cues:
         """A sender wants to know how far this peer is, or is wrong about it."""
         if now >= self._answer_after:
             wait = self._voice.round_trip(data.sender)
-            self._answers = self._answers + 1 if now < self._answer_after + wait else 0
+            self._answers = (
+                self._answers + 1 if now < self._answer_after + wait and not data.report_now else 0
+            )
             self._answer_after = now + wait * _BACK_OFF ** min(self._answers, 12) / 2
             self._voice.tell(data.sender, now)
 
@@ -83,7 +85,11 @@ class Cues:
         """The pause after which the last sender has stopped, and is not just being lost."""
         transfer = self._transfer
         losses = _FALSE_SILENCE / math.log(1 - min(max(self._quality, 0.1), 0.99))
-        return 2 * JITTER + transfer.air.queue_seconds + (losses + 2 * len(transfer.neighbours)) * transfer.air.tick
+        return (
+            2 * JITTER
+            + transfer.air.queue_seconds
+            + (losses + 2 * len(transfer.neighbours)) * transfer.air.tick
+        )
 
     def on_silence(self, holder: int | None, now: float) -> None:
         """A sender that takes turns knows what it has left undone. Others have to be told."""

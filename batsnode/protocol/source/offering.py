@@ -127,6 +127,7 @@ class Offering(Participant):
                 self.stage = Stage.SENDING
                 self.transfer.liveness.excuse(now)
                 self.announcer.announce(0, now)
+                self._voice.speak(now)  # On idle air, so that the peers learn our clock.
                 for timer in (Timer.SCRIPT, Timer.END, Timer.PROGRESS, Timer.INPUT):
                     self.transfer.timers.set(timer, now)
                 self.transfer.timers.set(Timer.CALL, now + self._call_interval())

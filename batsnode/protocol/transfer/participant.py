@@ -151,7 +151,7 @@ class Participant(ABC):
         if row.node in transfer.neighbours and (link := transfer.station.links.get(row.node)):
             link.catch_up(row.sequence)
         if row.echo and row.echo.sender == me:
-            transfer.control.on_echo(row.echo, now)
+            transfer.control.on_echo(row.node, row.echo, now)
         if row.page is not None and me in transfer.members.links[row.node]:
             self.announcer.soon(row.page, now)
 
