@@ -6,6 +6,7 @@ local batsnode = Proto("batsnode", "batsnode file broadcast")
 
 local PORT, MAGIC, VERSION = 22870, 0xBA, 1
 local HEADER_BYTES, CHECKSUM_BYTES, SEAL_HEADER_BYTES, TAG_BYTES = 13, 4, 18, 16
+local LINK_BYTES, SAMPLES_A_STEP = 8, 4
 local FRESH, RECODED, QUEUED, PROBE = 1, 2, 3, 7
 local KINDS = {
     "Fresh", "Recoded", "Queued", "Announcement", "Report", "Beacon", "Probe", "Ask", "Holdings",
@@ -17,24 +18,40 @@ local NAMED_VALUES = {
 }
 
 -- The bodies of control frames are MessagePack arrays of these fields, in this order.
--- "[x]" is a list of x. Each field can be filtered on as batsnode.MESSAGE.FIELD.
+-- "[x]" is a list of x, and "*x" is an x packed into a string of bytes.
+-- Each field can be filtered on as batsnode.MESSAGE.FIELD.
 local MESSAGES = {
     announcement = [[name:text size:uint root:bytes packet_size:uint batch_size:uint
         is_directory:bool entries:uint index_size:uint executable:bool modified_ns:int
-        terms:terms whole:bool closed:bool roll_call:uint page:uint hashes:bytes]],
+        terms:terms whole:bool closed:bool roll_call:uint page:uint hashes:bytes features:[text] ]],
     terms = [[run:uint issued_ms:uint rate:uint informed:bool spare_source:bool uplink:bool
-        source_loss:share peer_loss:share source_name:text]],
-    ask = "page:uint attempt:uint version:uint name:text place:node feeder:node hops:uint",
+        source_loss:share peer_loss:share source_name:text ceiling:uint]],
+    ask = [[page:uint attempt:uint version:uint name:text place:node feeder:node hops:uint
+        reads_features:bool]],
     report = [[runs:[uint] closed:bool own:entry wants:[want] links:[heard] all_links:bool
-        survey:survey holdings:holdings others:[entry] ]],
+        survey:survey holdings:holdings others:[entry] gossip:gossip]],
     entry = [[node:node version:uint state:state segment:uint held:share loss:share name:text
-        place:node acknowledged:bool feeder:node need:uint reason:text busy:bool]],
+        place:node acknowledged:bool feeder:node need:uint reason:text busy:bool succeeds:[node]
+        declined:bool]],
     want = "segment:uint need:uint hunger:hunger plain:share",
     heard = "node:node is_source:bool heard:uint sent:uint sequence:uint just_now:bool",
     survey = "segment:uint peers:uint rank:uint coverage:share",
     holdings = "segment:uint runs:[batchrun]",
     batchrun = "first:uint records:bytes",
-    beacon = "run:uint closed:bool acknowledged:[node] missing:[node] reason:text stalled:[entry]",
+    beacon = [[run:uint closed:bool acknowledged:[node] missing:[node] reason:text entries:[entry]
+        gossip:gossip]],
+    gossip = [[rows:[*row] turn:*turn quiet_ms:uint micros:uint errands:[errand]
+        announcement:*announcement abort:text pieces:[piece] ]],
+    row = [[node:node version:uint flags:uint sequence:uint lowest:uint parts:[part] links:links
+        bursts:[burst] echo:echo page:uint]],
+    part = [[segment:uint need:uint fresh:uint pool:uint plain:uint useful:uint need_then:uint
+        fresh_only:bool yields:[yield] ]],
+    yield = "recoder:node new:uint need_then:uint",
+    burst = "segment:uint last:uint frames:uint is_fresh:bool",
+    echo = "sender:node sequence:uint micros:uint",
+    turn = "number:uint holder:node beat:uint rate:uint",
+    errand = "origin:node number:uint to:node via:node wants_answer:bool",
+    piece = "segment:uint offset:uint length:uint digest:bytes",
 }
 
 -- Fields ------------------------------------------------------------------------------------------
@@ -69,13 +86,17 @@ define("asked", ProtoField.uint16, "Tag of the peer asked", base.HEX)
 define("rank", ProtoField.uint8, "Sender's rank in the batch")
 define("need", ProtoField.uint16, "Sender's need")
 define("body", ProtoField.bytes, "Coefficients (unless fresh) and payload")
+define("link.sender", ProtoField.uint32, "sender", base.HEX)
+define("link.quality", ProtoField.uint8, "quality")
+define("link.samples", ProtoField.uint16, "samples")
+define("link.sequence", ProtoField.uint16, "sequence")
 define("probe.type", ProtoField.uint8, "Probe message", base.DEC, PROBE_TYPES)
 define("probe.id", ProtoField.uint32, "Probe id", base.HEX)
 define("probe.body", ProtoField.bytes, "Probe fields")
 
 local function define_scalar(name, label, type_name)
     if NAMED_VALUES[type_name] then
-        define(name, ProtoField.uint8, label, base.DEC, NAMED_VALUES[type_name])
+        define(name, ProtoField.uint32, label, base.DEC, NAMED_VALUES[type_name])
     elseif type_name == "node" then
         define(name, ProtoField.uint32, label, base.HEX)
     else
@@ -90,9 +111,11 @@ end
 local layouts = {}
 for message, description in pairs(MESSAGES) do
     layouts[message] = {}
-    for name, list, type_name in description:gmatch("([%w_]+):(%[?)(%w+)") do
-        local member = { label = (name:gsub("_", " ")), type = type_name, list = list ~= "" }
-        if not MESSAGES[type_name] then
+    for name, list, packed, type_name in description:gmatch("([%w_]+):(%[?)(%*?)(%w+)") do
+        local member = {
+            label = (name:gsub("_", " ")), type = type_name, list = list ~= "", packed = packed ~= "",
+        }
+        if not MESSAGES[type_name] and type_name ~= "links" then
             define_scalar(message .. "." .. name, member.label, type_name)
             member.field = fields[message .. "." .. name]
         end
@@ -112,7 +135,9 @@ local bad_checksum = ProtoExpert.new(
     "batsnode.bad_checksum", "Wrong CRC-32", expert.group.CHECKSUM, expert.severity.ERROR)
 local other_version = ProtoExpert.new(
     "batsnode.other_version", "Another version", expert.group.UNDECODED, expert.severity.NOTE)
-batsnode.experts = { malformed, bad_checksum, other_version }
+local unknown_kind = ProtoExpert.new(
+    "batsnode.unknown_kind", "A later release's kind", expert.group.UNDECODED, expert.severity.NOTE)
+batsnode.experts = { malformed, bad_checksum, other_version, unknown_kind }
 
 -- Reading -----------------------------------------------------------------------------------------
 
@@ -127,38 +152,53 @@ local function reader_of(buffer, start, stop)
     function reader.rest() return reader.take(stop - reader.at) end
     function reader.since(offset) return buffer(offset, reader.at - offset) end
     function reader.done() return reader.at == stop end
+    function reader.inside_last(length) return reader_of(buffer, reader.at - length, reader.at) end
     return reader
+end
+
+local function add(reader, tree, name, length)
+    local range = reader.take(length)
+    tree:add(fields[name], range)
+    return range
 end
 
 local SIZED = {
     [0xC4] = { "bytes", 1 }, [0xC5] = { "bytes", 2 }, [0xC6] = { "bytes", 4 },
     [0xD9] = { "bytes", 1 }, [0xDA] = { "bytes", 2 }, [0xDB] = { "bytes", 4 },
     [0xDC] = { "array", 2 }, [0xDD] = { "array", 4 },
+    [0xDE] = { "map", 2 }, [0xDF] = { "map", 4 },
+    [0xC7] = { "extension", 1 }, [0xC8] = { "extension", 2 }, [0xC9] = { "extension", 4 },
 }
+-- Floats and short extensions. No message has any, but one of a later release may.
+local OTHER_BYTES = { [0xCA] = 4, [0xCB] = 8, [0xD4] = 2, [0xD5] = 3, [0xD6] = 5, [0xD7] = 9, [0xD8] = 17 }
 local INTEGER_BYTES = { [0] = 1, 2, 4, 8 }
 
--- The next MessagePack item's family, and its value: for an array, its length.
+-- The next MessagePack item's family, and its value: for an array, the items inside it.
 local function read_item(reader)
     local head = reader.take(1)
     local code = head:uint()
     if code < 0x80 then return "uint", head end
     if code >= 0xE0 then return "int", head end
-    if code >= 0x90 and code < 0xA0 then return "array", code - 0x90 end
-    if code >= 0xA0 and code < 0xC0 then return "bytes", reader.take(code - 0xA0) end
+    if code < 0x90 then return "map", 2 * (code - 0x80) end
+    if code < 0xA0 then return "array", code - 0x90 end
+    if code < 0xC0 then return "bytes", reader.take(code - 0xA0) end
     if code == 0xC0 then return "nil" end
     if code == 0xC2 or code == 0xC3 then return "bool", code == 0xC3 end
     if code >= 0xCC and code <= 0xD3 then
         return code < 0xD0 and "uint" or "int", reader.take(INTEGER_BYTES[code % 4])
     end
+    if OTHER_BYTES[code] then return "other", reader.take(OTHER_BYTES[code]) end
     local sized = assert(SIZED[code], "unexpected MessagePack type")
     local length = reader.take(sized[2]):uint()
-    return sized[1], sized[1] == "array" and length or reader.take(length)
+    if sized[1] == "array" then return "array", length end
+    if sized[1] == "map" then return "map", 2 * length end
+    return sized[1], reader.take(sized[1] == "extension" and length + 1 or length)
 end
 
 local function skip_items(reader, count)
     while count > 0 do
         local family, length = read_item(reader)
-        count = count - 1 + (family == "array" and length or 0)
+        count = count - 1 + ((family == "array" or family == "map") and length or 0)
     end
 end
 
@@ -173,6 +213,18 @@ local function scalar_value(type_name, family, item)
     return type_name == "uint" and item:uint64() or item:uint()
 end
 
+local function add_links(reader, tree, count)
+    for _ = 1, count do
+        local link = reader.take(LINK_BYTES)
+        local percent = link(4, 1):uint() / 2.55
+        local subtree = tree:add(link, ("hears %08x: %.0f %%"):format(link(0, 4):uint(), percent))
+        subtree:add(fields["link.sender"], link(0, 4))
+        subtree:add(fields["link.quality"], link(4, 1))
+        subtree:add(fields["link.samples"], link(5, 1), link(5, 1):uint() * SAMPLES_A_STEP)
+        subtree:add(fields["link.sequence"], link(6, 2))
+    end
+end
+
 -- Adds one value to the tree and returns it; a message as a table by label.
 local function add_value(reader, tree, member)
     local start = reader.at
@@ -184,6 +236,14 @@ local function add_value(reader, tree, member)
         local added = tree:add(member.field, reader.since(start), value)
         if member.type == "share" then added:append_text((" (%.2f %%)"):format(value / 100)) end
         return value
+    end
+    if member.packed or member.type == "links" then
+        assert(family == "bytes", "wrong type")
+        local length = item:len()
+        if length == 0 then return nil end
+        local inside = reader.inside_last(length)
+        if not member.packed then return add_links(inside, tree, math.floor(length / LINK_BYTES)) end
+        return add_value(inside, tree, { label = member.label, type = member.type })
     end
     assert(family == "array", "wrong type")
     local subtree, values = tree:add(reader.since(start), member.label), {}
@@ -222,12 +282,6 @@ local function crc32(text)
 end
 
 -- Frames: each function returns its part of the Info column ---------------------------------------
-
-local function add(reader, tree, name, length)
-    local range = reader.take(length)
-    tree:add(fields[name], range)
-    return range
-end
 
 local function dissect_sealed(reader, tree, length)
     add(reader, tree, "key_id", 2)
@@ -278,7 +332,8 @@ local function dissect_message(reader, tree, kind)
     assert(reader.done(), "bytes after the message")
     local own = values.own
     if own then
-        return ("%s %s, holds %.0f %%"):format(own.name, NAMED_VALUES.state[own.state], own.held / 100)
+        local state = NAMED_VALUES.state[own.state] or "under way"
+        return ("%s %s, holds %.0f %%"):format(own.name, state, own.held / 100)
     end
     return (values.name or "") .. (values.closed and " (closed)" or "")
 end
@@ -301,8 +356,8 @@ local function dissect_frame(buffer, tree)
     add(reader, tree, "sequence", 2)
     local kind = kind_range:uint() % 0x80
     local role = kind_range:uint() >= 0x80 and "source" or "peer"
-    local head = ("%s from %s %08x "):format(assert(KINDS[kind], "unknown kind"), role, sender)
-    if kind <= QUEUED then return head .. dissect_data(reader, tree, kind) end
+    local head = ("%s from %s %08x "):format(KINDS[kind] or "Kind " .. kind, role, sender)
+    if kind >= FRESH and kind <= QUEUED then return head .. dissect_data(reader, tree, kind) end
 
     assert(length >= HEADER_BYTES + CHECKSUM_BYTES, "cut short")
     local stop = length - CHECKSUM_BYTES
@@ -310,6 +365,10 @@ local function dissect_frame(buffer, tree)
     if buffer(stop):uint() ~= crc32(buffer(0, stop):raw()) then
         checksum:add_proto_expert_info(bad_checksum)
         return head .. "[wrong CRC-32]"
+    end
+    if not KINDS[kind] then
+        tree:add_proto_expert_info(unknown_kind)
+        return head
     end
     local body = reader_of(buffer, HEADER_BYTES, stop)
     return head .. (kind == PROBE and dissect_probe or dissect_message)(body, tree, kind)

@@ -13,7 +13,7 @@ import msgspec
 import pytest
 
 from batsnode.protocol import probe
-from batsnode.protocol.format import messages, wire
+from batsnode.protocol.format import messages, rows, wire
 from batsnode.protocol.format.sealing import Sealer
 from batsnode.protocol.node import Framer
 from batsnode.settings.nodes import DEFAULT_PORT
@@ -28,6 +28,14 @@ CARRIED = {
     wire.QUEUED: ("need", "asked"),
 }
 SHAPES = list(messages._KINDS)
+PACKED = {
+    "report.own": messages.Entry,
+    "report.others": messages.Entry,
+    "beacon.entries": messages.Entry,
+    "gossip.rows": rows.Row,
+    "gossip.turn": rows.Turn,
+    "gossip.announcement": messages.Announcement,
+}
 
 
 def dissect(capture, port=DEFAULT_PORT):
@@ -65,7 +73,7 @@ def expected_fields(frame):
         head = wire.unpack_control(frame)
         transfer, sequence = head.transfer, head.sequence
         fields["checksum"].append(int.from_bytes(frame[-4:]))
-        flatten("", messages._DECODERS[head.kind].decode(head.body), fields)
+        flatten("", messages.unpack(messages._SHAPES[head.kind], head.body), fields)
     header = {"version": 1, "sealed": False, "transfer": transfer, "sequence": sequence}
     header |= {name: getattr(head, name) for name in ("kind", "from_source", "sender")}
     return fields | {name: [value] for name, value in header.items()}
@@ -75,9 +83,16 @@ def flatten(name, value, fields):
     if isinstance(value, msgspec.Struct):
         for member, inner in msgspec.structs.asdict(value).items():
             flatten(f"{type(value).__name__.lower()}.{member}", inner, fields)
-    elif isinstance(value, list):
+    elif isinstance(value, list | tuple):
         for inner in value:
             flatten(name, inner, fields)
+    elif name in PACKED:
+        flatten(name, messages.unpack(PACKED[name], value) if value else [], fields)
+    elif name == "row.links":
+        for sender, link in rows.unpack_links(value).items():
+            shown = link._asdict() | {"sender": sender, "quality": round(255 * link.quality)}
+            for member, inner in shown.items():
+                fields[f"link.{member}"].append(inner)
     elif value is not None:
         fields[name].append(value.decode() if name == "announcement.name" else value)
 
@@ -155,17 +170,23 @@ def test_a_real_transfer_is_read_field_for_field(nodes, tmp_path, scheduler, rep
     assert len(frames) >= sum(source.summary["sent"].values())
 
 
-def invent(kind, rng):
+def invent(kind, rng, name=""):
     """A random value of a msgspec type, with every optional part present."""
     match kind:
         case msgspec.inspect.StructType():
-            return kind.cls(*(invent(field.type, rng) for field in kind.fields))
-        case msgspec.inspect.ListType():
-            return [invent(kind.item_type, rng) for _ in range(2)]
+            owner = kind.cls.__name__.lower()
+            return kind.cls(*(invent(f.type, rng, f"{owner}.{f.name}") for f in kind.fields))
+        case msgspec.inspect.ListType() | msgspec.inspect.VarTupleType():
+            return [invent(kind.item_type, rng, name) for _ in range(2)]
+        case _ if name in PACKED:
+            packed = messages.pack_message(invent(msgspec.inspect.type_info(PACKED[name]), rng))
+            return packed if isinstance(kind, msgspec.inspect.BytesType) else msgspec.Raw(packed)
+        case _ if name == "report.survey":
+            return None
         case msgspec.inspect.UnionType():
             return invent(kind.types[0], rng)
-        case msgspec.inspect.EnumType():
-            return rng.choice(list(kind.cls))
+        case msgspec.inspect.IntType(ge=None):
+            return rng.randrange(6)  # A state, or one of a later release.
         case msgspec.inspect.IntType():
             highest = kind.lt - 1 if kind.le is None else kind.le
             return max(kind.ge or 0, rng.randint(kind.ge, highest) >> rng.choice((0, 8, 20, 58)))
@@ -194,6 +215,21 @@ def test_every_field_of_every_kind_of_frame_is_known(tmp_path):
     assert [frame for frame, _ in dissected] == frames
     for frame, found in dissected:
         assert_read_alike(frame, found)
+
+
+def test_what_a_later_release_adds_is_passed_over(tmp_path):
+    ask = [0, 1, 2, "a", 3, 4, 0, True]
+    extensions = [msgspec.msgpack.Ext(1, bytes(length)) for length in (1, 2, 3, 4, 8, 16, 300)]
+    more = [0.5, {"a": [1, {}]}, dict.fromkeys(range(20)), *extensions]
+    known, longer, other = (
+        wire.pack_control(wire.Control(kind, False, 1, 2, 3, msgspec.msgpack.encode(items)))
+        for kind, items in ((wire.ASK, ask), (wire.ASK, ask + more), (99, ask))
+    )
+    capture = write_capture(tmp_path / "later.pcap", [known, longer, other])
+    known, longer, other = (fields for _, fields in dissect(capture))
+    assert longer | {"checksum": None} == known | {"checksum": None}
+    assert "unknown_kind" in other
+    assert "malformed" not in other
 
 
 def test_sealed_frames_and_probes_are_named_on_any_port(tmp_path):

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from batsnode.protocol.format.messages import Message
+from batsnode.protocol.format import messages, rows
 
 DISSECTOR = Path(__file__).parents[2] / "wireshark/batsnode.lua"
 
@@ -15,6 +15,10 @@ def test_the_dissector_lists_each_messages_fields_in_order():
         name: tuple(re.findall(r"(\w+):", fields))
         for name, fields in zip(parts[::2], parts[1::2], strict=True)
     }
+    del listed["survey"]  # Only release 1 writes it.
+    shapes = [*vars(messages).values(), *vars(rows).values()]
     assert listed == {
-        shape.__name__.lower(): shape.__struct_fields__ for shape in Message.__subclasses__()
+        shape.__name__.lower(): shape.__struct_fields__
+        for shape in shapes
+        if shape in messages.Message.__subclasses__()
     }
