@@ -11,10 +11,10 @@ is any. Nothing touches the network: whole nodes run on the simulator's virtual 
 
 import argparse
 import json
+import posixpath
 import random
 import re
 import shutil
-import struct
 import subprocess
 import sys
 import traceback
@@ -34,8 +34,29 @@ Target = tuple[list[bytes], Check]
 
 
 def wire_target(scratch: Path) -> Target:
+    import fuzz_nodes
+
     from batsnode.protocol import probe
-    from batsnode.protocol.format import messages, wire
+    from batsnode.protocol.format import holdings, messages, rows, wire
+
+    def check_packed(shape: type, packed: bytes) -> None:
+        message = messages.unpack(shape, packed)
+        again = messages.pack_message(message)
+        assert messages.pack_message(messages.unpack(shape, again)) == again
+        assert messages.pack_message(messages.unpack(shape, messages.amend(shape, packed))) == again
+        if isinstance(message, rows.Row):
+            links = rows.unpack_links(message.links)
+            assert rows.unpack_links(rows.pack_links(links.items())) == links
+        elif isinstance(message, messages.Holdings):
+            assert all(rank <= 8 for _, rank, _ in holdings.unpack_holdings(message, 8))
+
+    def check_inside(owner: object) -> None:
+        for item, shape in fuzz_nodes.PACKED.items():
+            kind, name = item.split(".")
+            value = getattr(owner, name) if type(owner).__name__.lower() == kind else []
+            for packed in value if isinstance(value, list) else [value]:
+                with suppress(wire.MalformedFrame):
+                    check_packed(shape, bytes(packed))
 
     def check(frame: bytes) -> None:
         with suppress(wire.MalformedFrame):
@@ -46,51 +67,24 @@ def wire_target(scratch: Path) -> Target:
             control = wire.unpack_control(with_checksum(frame))
             if question := probe.unpack(control.body):
                 assert type(probe.unpack(probe.pack(question))) is type(question)
-            message = messages.unpack_message(control)
-            control.body = messages.pack_message(message)
-            assert len(control.body) > messages.MAX_BODY or (
-                messages.unpack_message(control) == message
-            )
+            if message := messages.unpack_message(control):
+                check_packed(type(message), control.body)
+                check_inside(message)
+                check_inside(getattr(message, "gossip", None))
 
-    frames = []
-    for scheduler in ("informed", "usefulness"):
-        world, _ = small_world(scheduler)
-        world.on_send = lambda host, frame: frames.append(frame)
-        world.run()
-    return [frame[:-4] if is_control(frame) else frame for frame in frames], check
+    frames: list[bytes] = []
+    for mode in range(6):
+        fuzz_nodes.Group.chosen_by(mode, 0).run(heard=frames)
+    return [frame[:-4] if is_control(frame) else frame for frame in frames[::5]], check
 
 
 def nodes_target(scratch: Path) -> Target:
-    """The input is a list of changes to the frames of a transfer with no key."""
-    change = struct.Struct("!BBBB")
-    spans = 128, 32  # About the data and control frames of one transfer.
+    import fuzz_nodes
 
     def check(script: bytes) -> None:
-        mode, rest = script[0] if script else 0, script[1:]
-        world, content = small_world("usefulness" if mode & 1 else "informed", mode >> 1)
-        changes = list(change.iter_unpack(rest[: len(rest) - len(rest) % change.size]))
-        counts = [0, 0]
+        fuzz_nodes.assert_sound(*fuzz_nodes.read_input(script))
 
-        def tamper(host, frame: bytes) -> list[bytes]:
-            control = is_control(frame)
-            counts[control] += 1
-            altered, is_beside = frame, False
-            for number, how, place, value in changes:
-                if how & 1 == control and number % spans[control] + 1 == counts[control]:
-                    altered = alter(altered, how >> 2, place, value)
-                    is_beside = how & 2
-            return [frame, altered] if is_beside else [altered]
-
-        world.on_send = tamper
-        world.run(until=60)
-        for host in world.hosts:
-            host.node.status(world.now)
-            for event in host.events:
-                json.dumps(event.record(), allow_nan=False)
-            if host.inbox:
-                assert host.inbox.files.get(b"pic.jpg", content.data) == content.data
-
-    return [random.Random(seed).randbytes(1 + 24 * change.size) for seed in range(32)], check
+    return fuzz_nodes.seeds(), check
 
 
 def sealing_target(scratch: Path) -> Target:
@@ -130,20 +124,31 @@ def journal_target(scratch: Path) -> Target:
 
 
 def index_target(scratch: Path) -> Target:
+    """The input is a byte for the features, one for the number of entries, and the index."""
     from batsnode.errors import StorageError
     from batsnode.storage.index import decode_index, encode_index
 
     def check(data: bytes) -> None:
+        mode, entries = data[:2].ljust(2, b"\0")
+        features = ["bundle"] * (mode & 1) + ["preserve"] * (mode >> 1 & 1)
         try:
-            tree = decode_index(data[1:], data[0] if data else 0)
+            tree = decode_index(data[2:], entries, features)
         except StorageError:
             return
         paths = [tree.path(entry) for entry in range(len(tree))]
         assert len(set(paths)) == len(paths)
         assert not any(b"\0" in p or {b"", b".", b".."} & {*p.split(b"/")} for p in paths)
-        assert vars(decode_index(encode_index(tree), len(tree))) == vars(tree)
+        assert all(mode <= 0o777 for mode in tree.modes)
+        for entry, target in tree.targets.items():
+            link = paths[entry].partition(b"/")[2] if tree.is_bundle else paths[entry]
+            reached = posixpath.normpath(posixpath.join(posixpath.dirname(link), target))
+            assert link
+            assert reached.split(b"/")[0] not in (b"", b"..")
+        assert vars(decode_index(encode_index(tree), len(tree), features)) == vars(tree)
 
-    return [b"\x03\x01\x01\x2e\0\x01\0d\x16\x38\0\x06\0a1.txt\x99\x01\x01\x01\x042"], check
+    plain = b"\x03\x01\x01\x2e\0\x01\0d\x16\x38\0\x06\0a1.txt\x99\x01\x01\x01\x042"
+    preserved = b"\x02\x02\xed\x03\x02\x78\0\x01\0a\x80\x03\x33b\xff\x03a"
+    return [b"\0" + plain, b"\1" + plain, b"\2" + preserved, b"\3" + preserved], check
 
 
 def yaml_target(scratch: Path) -> Target:
@@ -171,11 +176,12 @@ def yaml_target(scratch: Path) -> Target:
 
 def logs_target(scratch: Path) -> Target:
     """The input is a log's text, or after a zero byte a list of changes to a real log's values."""
+    import fuzz_nodes
+
     from batsnode.errors import UsageError
     from batsnode.experiment.report import make_report
 
-    world, _ = small_world("usefulness")
-    world.run()
+    world = fuzz_nodes.Group(scheduler="usefulness").run()
     lines = [
         json.dumps(event.record() | {"node": host.name, "role": role, "log_version": 1})
         for host in world.hosts
@@ -209,21 +215,6 @@ TARGETS: dict[str, Callable[[Path], Target]] = {
 }
 
 
-def small_world(scheduler: str, seed: int = 0):
-    from batsnode.experiment.simulator.channels import PaperChannel
-    from batsnode.experiment.simulator.world import World
-    from batsnode.protocol.options import PeerOptions, SourceOptions
-    from batsnode.storage.memory import MemoryContent
-
-    world = World(PaperChannel(0.05, 0.4, 0.1), rate=1e5, seed=seed)
-    content = MemoryContent(b"pic.jpg", random.Random(0).randbytes(40 * 16 - 3), 16, 8)
-    for name in "ab":
-        world.add_peer(PeerOptions(name=name, once=True, timeout=3))
-    options = SourceOptions(name="source", rate=1e5, scheduler=scheduler, timeout=3)
-    world.add_source(content, options, at=0.001)
-    return world, content
-
-
 def is_control(frame: bytes) -> bool:
     from batsnode.protocol.format import wire
 
@@ -233,30 +224,6 @@ def is_control(frame: bytes) -> bool:
 def with_checksum(data: bytes) -> bytes:
     """A fuzzer cannot guess a checksum, and what lies behind it needs the testing."""
     return data + zlib.crc32(data).to_bytes(4)
-
-
-def alter(frame: bytes, how: int, place: int, value: int) -> bytes:
-    import msgspec
-
-    from batsnode.protocol.format import messages, wire
-
-    is_checked = len(frame) > wire.HEADER.size and is_control(frame)
-    if is_checked and how % 2:
-        with suppress(wire.MalformedFrame, msgspec.MsgspecError, ValueError, TypeError):
-            control = wire.unpack_control(frame)
-            fields = msgspec.msgpack.decode(control.body)
-            replace_leaf(fields, place, value, [*EDGES, None, True, False, b"", b"\xff" * 9, []])
-            control.body = msgspec.msgpack.encode(fields)
-            with suppress(msgspec.MsgspecError):
-                announced = msgspec.msgpack.decode(control.body, type=messages.Announcement)
-                control.transfer = announced.manifest().transfer
-            return wire.pack_control(control)
-    body = bytearray(frame[:-4] if is_checked else frame)
-    if how == 2:
-        del body[place:]
-    elif body:
-        body[place % len(body)] = value
-    return with_checksum(bytes(body)) if is_checked else bytes(body)
 
 
 def replace_leaf(tree: object, place: int, choice: int, values: list[object]) -> None:
