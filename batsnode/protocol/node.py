@@ -116,7 +116,7 @@ class Node(ABC):
             link = station.links.get(data.sender) or station.links.add(
                 data.sender, sequence, data.from_source
             )
-            station.on_air[transfer] = now
+            station.note_on_air(transfer, now)
             lost = link.note(sequence, True, now)
             if lost < 0:
                 if lost == DUPLICATE:
@@ -189,7 +189,9 @@ class Node(ABC):
         if job.error is None:
             job.done(job.result, now)
         elif isinstance(job.error, BatsnodeError | OSError | MemoryError):
-            job.failed(job.error, now)
+            # A traceback would hold the job, and through it the whole transfer, in a cycle.
+            job.error.__context__ = job.error.__cause__ = None
+            job.failed(job.error.with_traceback(None), now)
         else:
             raise job.error
         self._rouse(now)

@@ -22,6 +22,7 @@ T = TypeVar("T")
 NOTICE_INTERVAL: Final = 10.0
 _MAX_BACKLOG: Final = 64
 _ON_AIR_SECONDS: Final = 0.3
+_MOST_ON_AIR: Final = 16
 
 
 @dataclass
@@ -49,7 +50,7 @@ class Station:
         self.links = Links()
         self.sequence = 0
         """Of the next frame."""
-        self.on_air: dict[int, float] = {}
+        self._on_air: dict[int, float] = {}
         """When data of each transfer was last heard or sent."""
         self.tally = Tally()
         self.stray = Tally()
@@ -75,10 +76,17 @@ class Station:
         self._version = (self._version + 1) & 0xFFFF
         return self._version
 
+    def note_on_air(self, transfer: int, now: float) -> None:
+        if len(self._on_air) > _MOST_ON_AIR:
+            self._on_air.clear()
+        self._on_air[transfer] = now
+
     def sharers(self, transfer: int, now: float) -> int:
         """The transfers that are on the air, this one included."""
-        self.on_air = {other: at for other, at in self.on_air.items() if now - at < _ON_AIR_SECONDS}
-        return len(self.on_air.keys() | {transfer})
+        self._on_air = {
+            other: at for other, at in self._on_air.items() if now - at < _ON_AIR_SECONDS
+        }
+        return len(self._on_air.keys() | {transfer})
 
     def send_data(self, transfer: int, data: wire.Data, tally: Tally) -> None:
         self._send(wire.pack_data(transfer, self.sequence, data))

@@ -18,6 +18,8 @@ RELEASE_1: Final = 2
 MAX_LINKS: Final = 12
 """A row names the senders heard most. That keeps the map small in a large group."""
 
+MAX_ABSENT: Final = 4
+
 _LINK: Final = struct.Struct("!IBBH")
 _SAMPLES_A_STEP: Final = 4
 
@@ -136,3 +138,5 @@ class Turn(Message):
     """0 until the holder has accepted. It rises whenever the holder speaks."""
     rate: Annotated[int, Meta(ge=1, le=10**12)]
     """Bit/s: what the last sender found the air to carry."""
+    absent: Annotated[tuple[tuple[U32, U16], ...], Meta(max_length=MAX_ABSENT)] = ()
+    """Nodes that did not answer, each with the version of its row. A later row clears it."""

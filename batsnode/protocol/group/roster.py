@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Final
 
 from msgspec import Raw
 from msgspec.structs import replace
 
 from batsnode.protocol.format.messages import Entry, State, amend, is_newer, pack_message
 from batsnode.protocol.limits import EARLIER_LIVES, KNOWN_PEERS
+
+_MOST_LIVES: Final = 16
 
 
 @dataclass(slots=True)
@@ -45,6 +48,14 @@ class Roster:
 
     def peers(self) -> list[Record]:
         return [r for r in self.records.values() if not (r.is_replaced or r.entry.declined)]
+
+    @property
+    def awaits_acknowledgement(self) -> bool:
+        """For this peer, or for an ending that it knows of."""
+        entries = (record.entry for record in self.records.values() if not record.is_replaced)
+        return not self.own_is_acknowledged or any(
+            e.is_final and not e.acknowledged for e in entries
+        )
 
     def replaced_at(self, place: int) -> list[int]:
         return [life.entry.node for life in self._lives.get(place, ()) if life.is_replaced]
@@ -92,6 +103,8 @@ class Roster:
             for life in lives:
                 life.is_replaced = True
         lives.append(new)
+        if len(lives) > _MOST_LIVES:
+            self.unfinished.pop(lives.pop(0).entry.node, None)
 
     def _settle_lives(self, place: int) -> None:
         """A live peer names the ids that it succeeds. Two that name each other are clones."""

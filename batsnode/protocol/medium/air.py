@@ -8,6 +8,7 @@ _BURST_SECONDS: Final = 0.012
 _BURST_FRAMES: Final = 256
 _REACTION_SECONDS: Final = 0.005
 _LONGEST_QUEUE: Final = 1.0
+_DEBT_FRAMES: Final = 16
 _PACE_FRAMES: Final = 32
 _PACE_SECONDS: Final = 0.05
 _RATE_SECONDS: Final = 1.0
@@ -52,7 +53,9 @@ class Air:
     def charge(self, octets: int, now: float) -> None:
         """Every frame of the group, heard or sent, is paid for from one bucket."""
         earliest = now - self._burst() if now - self.sent_at < self._burst() + self.slot else now
-        self.free_at = max(self.free_at, earliest) + octets / self.frame_bytes * self.slot
+        owed = max(self.free_at, earliest) + octets / self.frame_bytes * self.slot
+        # However much the others say, the next frame of data is never far off.
+        self.free_at = min(owed, max(self.sent_at + self._burst() + _DEBT_FRAMES * self.slot, now))
 
     def allowance(self, now: float) -> int:
         """How many frames the rate lets this node send now. Idle air is not saved up."""

@@ -35,9 +35,23 @@ _WINDOW_MASK: Final = (1 << _WINDOW) - 1
 
 class Link:
     __slots__ = (
-        "_block_end", "_block_start", "_clock", "_doubts", "_letdowns", "_window", "changes",
-        "control_heard", "control_sent", "data_frames", "heard", "heard_at", "last_data",
-        "is_source", "name", "sent", "sequence",
+        "_block_end",
+        "_block_start",
+        "_clock",
+        "_doubts",
+        "_letdowns",
+        "_window",
+        "changes",
+        "control_heard",
+        "control_sent",
+        "data_frames",
+        "heard",
+        "heard_at",
+        "is_source",
+        "last_data",
+        "name",
+        "sent",
+        "sequence",
     )  # fmt: skip
 
     def __init__(self, sequence: int, is_source: bool) -> None:

@@ -16,7 +16,7 @@ from batsnode.protocol.format.rows import Echo, micros, micros_between
 FIRST_RATE: Final = 5e6
 """About what 802.11 carries at its lowest rate on 5 GHz."""
 
-_SLOWEST: Final = 20e3
+SLOWEST: Final = 10e3
 _SLOWEST_BLIND: Final = 400e3
 _QUEUE_SECONDS: Final = 0.012
 """The queue to keep, and one frame more. It bridges a late wake-up, and a ping hardly feels it."""
@@ -68,7 +68,7 @@ class RateControl:
 
     def adopt(self, rate: float) -> None:
         """Another node has been sending, and found this."""
-        self.rate = min(max(rate, _SLOWEST), self.ceiling)
+        self.rate = min(max(rate, SLOWEST), self.ceiling)
         self.limit = "ceiling" if self.rate == self.ceiling else "link"
         self._step = _STEPS[0]
 
@@ -146,7 +146,7 @@ class RateControl:
         self._found, self._rate_before = max(self._found, carried), self.rate
         if is_held_back and self.limit != "link":
             # Stay ahead of the device, but not so far that a burst gets through when it wakes.
-            self.rate, self.limit = max(2 * carried, _SLOWEST), "device"
+            self.rate, self.limit = max(2 * carried, SLOWEST), "device"
         else:
             self.rate = max(self.rate, carried * (1 + self._step))
             self.limit = "search" if self._step >= _STEPS[1] else self.limit
@@ -165,5 +165,5 @@ class RateControl:
         self._found = max(self._found, carried)
         horizon = max(_DRAIN_SECONDS, 2 * round_trip + self._interval() * (self.limit == "link"))
         rate = carried * max(1 - excess / horizon, 0.5)
-        self.rate = max(rate, _LEAST_SHARE * self._found, _SLOWEST)
+        self.rate = max(rate, _LEAST_SHARE * self._found, SLOWEST)
         self.limit, self._step, self._rate_before = "link", _STEPS[0], 0.0

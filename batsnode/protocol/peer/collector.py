@@ -88,7 +88,8 @@ class Collector:
         held = self._stored_packets
         for index in {*self.open, *self._shelved}:
             need = self._need(index)
-            held += 0 if need and whole_segments_only else self._catalogue.packets_in(index) - need
+            if index in self._catalogue and not (need and whole_segments_only):
+                held += self._catalogue.packets_in(index) - need
         return held
 
     def holds(self, index: int) -> bool:
@@ -198,7 +199,11 @@ class Collector:
         transfer.timers.set(Timer.STORE, now)
 
     def missing_page(self) -> int | None:
-        unknown = (index for index in self.open if index not in self._catalogue.hashes)
+        unknown = (
+            index
+            for index in self.open
+            if index not in self._catalogue.hashes and not self._is_stream
+        )
         return min((index // HASHES_PER_PAGE for index in unknown), default=None)
 
     def advance(self, now: float) -> None:

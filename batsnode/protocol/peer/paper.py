@@ -9,6 +9,7 @@ from typing import Final
 
 from batsnode.protocol.format import wire
 from batsnode.protocol.format.messages import WHOLE, Entry
+from batsnode.protocol.plan.batches import BatchLog
 from batsnode.protocol.plan.usefulness import UsefulnessQueue
 from batsnode.protocol.timers import JITTER, Timer
 from batsnode.protocol.transfer.segment import OpenSegment
@@ -32,7 +33,7 @@ class PaperPhase:
         self._needs: dict[int, tuple[int, float]] = {}
         """By neighbour: the lowest segment that it needs, and when it said so."""
         self._senders: dict[int, float] = {}
-        self._queue: tuple[int, UsefulnessQueue] | None = None
+        self._queue: tuple[BatchLog, UsefulnessQueue] | None = None
         self._next_at = -math.inf
 
     @property
@@ -89,9 +90,9 @@ class PaperPhase:
         self, sender: Sender, segment: OpenSegment, nodes: list[int], now: float, room: int
     ) -> None:
         transfer, air, station = self._transfer, self._transfer.air, self._transfer.station
-        if self._queue is None or self._queue[0] != segment.index:
+        if self._queue is None or self._queue[0] is not segment.log:
             losses = transfer.terms.source_loss / WHOLE, transfer.terms.peer_loss / WHOLE
-            self._queue = segment.index, UsefulnessQueue(segment.log, *losses)
+            self._queue = segment.log, UsefulnessQueue(segment.log, *losses)
         sender.set_pace(now)
         interval = self._sharers(nodes, now) * air.slot * sender.recoded_bytes / air.frame_bytes
         if now - self._next_at > interval + 4 * JITTER:

@@ -125,7 +125,13 @@ class Peer(Node):
         """Whether to take up a transfer that is over. The same try would only fail again."""
         terms, transfer = announcement.terms, reception.transfer
         if reception.summarised_at is not None and terms.run not in transfer.runs:
-            return control.from_source or terms.issued_ms >= transfer.terms.issued_ms
+            # A source whose clock is behind mends that, if it can and this peer tells it.
+            can_mend = (
+                terms.ceiling is not None and terms.uplink and reception.stage is Stage.OFFERING
+            )
+            return (
+                control.from_source and not can_mend
+            ) or terms.issued_ms >= transfer.terms.issued_ms
         is_new_chance = announcement.whole and control.sender not in reception.tried
         return is_new_chance and self._may_retry(reception)
 

@@ -125,10 +125,11 @@ class Reception(Participant):
 
     def open(self) -> None:
         inbox, manifest, issued = self._inbox, self.transfer.manifest, self.transfer.terms.issued_ms
+        catalogue = self.transfer.catalogue
 
         def work() -> tuple[Download, Journal]:
             if manifest.is_stream:
-                return StreamDownload(inbox.open_stream(manifest, issued)), {}
+                return StreamDownload(inbox.open_stream(manifest, issued), catalogue), {}
             download = inbox.open(manifest, issued)
             journal = download.journalled()
             first = sorted(journal)[:OPEN_SEGMENTS]
@@ -367,11 +368,11 @@ class Reception(Participant):
             self._note_source(control, terms.ceiling is None, now)
         if self.announcer.on_announcement(announcement, self._may_send, now):
             self._farewell.on_needed(now)
-            if not transfer.roster.own_is_acknowledged and not transfer.is_quiet:
+            if transfer.roster.awaits_acknowledgement and not transfer.is_quiet:
                 self._voice.speak(now, 2 * len(transfer.neighbours))
 
     def _note_source(self, control: wire.Control, is_release_1: bool, now: float) -> None:
-        self.transfer.neighbours[control.sender] = now
+        self.transfer.note_neighbour(control.sender, now)
         if is_release_1 and self.transfer.terms.uplink:
             self._merge_row(release_1.source_row(control.sender, control.sequence), now)
 
@@ -482,6 +483,8 @@ class Reception(Participant):
             self._paper.on_entry(entry, now)
         if is_change:
             self.transfer.timers.by(Timer.END, now)
+        if is_change and entry.is_final and self.transfer.members.has_release_1:
+            self._voice.speak(now, 4 * len(self.transfer.neighbours))  # It runs no errands.
 
     # What it does
 

@@ -5,17 +5,18 @@ from collections.abc import Mapping, Sequence
 from batsnode.errors import StorageError
 from batsnode.protocol.limits import STREAM_WINDOW
 from batsnode.protocol.ports import Bytes, Sink
+from batsnode.protocol.transfer.catalogue import Catalogue
 
 
 class StreamDownload:
     """A `Download` with no journal: a stream cannot be resumed."""
 
-    def __init__(self, sink: Sink) -> None:
+    def __init__(self, sink: Sink, catalogue: Catalogue) -> None:
         self.delivered: str | None = None
         self.hashes: Mapping[int, bytes] = {}
         self.written = 0
         """Bytes."""
-        self._sink = sink
+        self._sink, self._catalogue = sink, catalogue
         self._segments: dict[int, Bytes] = {}
         self._next = 0
 
@@ -42,6 +43,8 @@ class StreamDownload:
         return self._segments[segment]
 
     def deliver(self) -> str:
+        if self.written != self._catalogue.size:
+            raise StorageError("its end does not match what came before; use --key-file")
         return self._sink.deliver()
 
     def close(self) -> None:

@@ -14,6 +14,7 @@ from typing import Final
 
 from msgspec.structs import replace
 
+from batsnode.errors import UsageError
 from batsnode.protocol import events
 from batsnode.protocol.format import wire
 from batsnode.protocol.format.manifest import Manifest
@@ -84,12 +85,14 @@ class Offering(Participant):
     def __init__(
         self, station: Station, content: Content | Feed, options: SourceOptions, now: float
     ) -> None:
+        if isinstance(content, Feed) and not options.uplink:
+            raise UsageError("a stream needs a source that hears its peers; drop --no-uplink")
         has_ceiling, manifest = options.rate < math.inf, content.manifest
         terms = Terms(
             run=station.rng.getrandbits(63),
             issued_ms=options.issued_ms,
             rate=max(round(options.rate if has_ceiling else FIRST_RATE), 1),
-            informed=options.scheduler == "informed",
+            informed=options.scheduler == "informed" or manifest.is_stream,
             spare_source=options.objective == "source",
             uplink=options.uplink,
             source_loss=to_share(options.source_loss),

@@ -43,25 +43,26 @@ class Cutter:
 
     def has_room(self, now: float) -> bool:
         """Whether every peer is past the oldest segment. One that stays there is left behind."""
-        transfer, blockers = self._transfer, {}
-        leaving = transfer.catalogue.count - STREAM_WINDOW
-        for node, record in list(transfer.roster.unfinished.items()):
+        transfer, leaving = self._transfer, self._transfer.catalogue.count - STREAM_WINDOW
+        behind = {}
+        for node, record in transfer.roster.unfinished.items():
             member = transfer.members.all.get(node)
-            if (
-                max(transfer.catalogue.unwrap(record.entry.segment), member.lowest if member else 0)
-                > leaving
-            ):
-                continue
-            part = member.part(leaving) if member else None
-            need = part.need if part else 0
-            earlier, since = self._blockers.get(node, (need, now))
-            if need != earlier or now < since + transfer.station.timeout:
-                blockers[node] = need, since if need == earlier else now
+            lowest = transfer.catalogue.unwrap(record.entry.segment)
+            if max(lowest, member.lowest if member else 0) <= leaving:
+                part = member.part(leaving) if member else None
+                behind[node] = record.entry.busy, part.need if part else 0
+        # The plan has the others wait for a peer whose reader is slow, which is not their fault.
+        is_any_busy = any(is_busy for is_busy, _ in behind.values())
+        earlier, self._blockers = self._blockers, {}
+        for node, (is_busy, need) in behind.items():
+            need_then, since = earlier.get(node, (need, now))
+            since = since if need == need_then and is_busy == is_any_busy else now
+            if now < since + transfer.station.timeout:
+                self._blockers[node] = need, since
             else:
-                reason = (
-                    f"it took nothing for {transfer.station.timeout:g} s, so the stream went on"
+                seconds = transfer.station.timeout
+                transfer.roster.expel(
+                    node, f"it took nothing for {seconds:g} s, so the stream went on"
                 )
-                transfer.roster.expel(node, reason)
                 transfer.members.drop(node)
-        self._blockers = blockers
-        return not blockers
+        return not self._blockers

@@ -1,11 +1,14 @@
 """The segments of a transfer, as far as they are known: their sizes, hashes and codes."""
 
 from collections.abc import Callable, Iterable, Mapping
+from typing import Final
 
 from batsnode.codec import CodeParameters
-from batsnode.protocol.format.manifest import Manifest
+from batsnode.protocol.format.manifest import Manifest, hash_segment
 from batsnode.protocol.format.messages import HASHES_PER_PAGE, Piece, page_segments
 from batsnode.protocol.limits import SEGMENT_PACKETS, STREAM_WINDOW
+
+_NOTHING: Final = hash_segment(b"")
 
 
 class Catalogue:
@@ -87,7 +90,8 @@ class StreamCatalogue(Catalogue):
         for piece in pieces:
             is_old = piece.segment in self._pieces or piece.segment < self.available.start
             is_past_the_end = self.is_complete and piece.segment >= self.count
-            if is_old or is_past_the_end or piece.length > longest:
+            is_end = piece.digest == _NOTHING and piece.segment >= self.count
+            if is_old or is_past_the_end or piece.length > longest or not (piece.length or is_end):
                 continue
             self._pieces[piece.segment], is_news = piece, True
             self.count = max(self.count, piece.segment + bool(piece.length))

@@ -79,7 +79,7 @@ class Participant(ABC):
     def _on_other_sender(self, data: wire.Data, now: float) -> None:
         transfer, earlier = self.transfer, self._data_from
         self._data_from = data.sender
-        transfer.neighbours.setdefault(data.sender, now)
+        transfer.note_neighbour(data.sender, now)
         self._turns.on_data_from(data.sender, now)
         is_brief = transfer.air.frames - self._changed_at < _CLASHES**2
         self._clashes = (self._clashes + 1) * (is_brief and data.kind != wire.QUEUED)
@@ -121,14 +121,14 @@ class Participant(ABC):
 
     def _on_gossip(self, speaker: int, gossip: Gossip | None, now: float) -> None:
         transfer = self.transfer
-        transfer.neighbours[speaker] = now
+        transfer.note_neighbour(speaker, now)
         self._turns.on_news(now)
         if gossip is None:
             return
         transfer.air.note_queue(transfer.station.links[speaker].note_clock(gossip.micros, now))
         transfer.liveness.hear(gossip.quiet_ms, now)
         transfer.liveness.on_abort(gossip.abort, now)
-        if transfer.catalogue.add(gossip.pieces):
+        if not transfer.station.is_source and transfer.catalogue.add(gossip.pieces):
             self._on_pieces(now)
         for packed in gossip.rows:
             self._merge_row(packed, now)

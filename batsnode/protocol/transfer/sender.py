@@ -182,6 +182,9 @@ class Sender:
     def send_recoded(self, segment: OpenSegment, count: int, now: float) -> None:
         assert self.stint
         stint, me = self.stint, self._transfer.station.id
+        if all(peer.node != me for peer in stint.peers):
+            self._end(now)  # The plan took it for a holder, but the segment has failed its hash.
+            return
         if stint.queue is None or stint.queue.reports != segment.neighbours.reports:
             stint.queue = InformedQueue(
                 segment.neighbours, segment.decoder.ranks(), me, stint.peers
@@ -229,7 +232,6 @@ class Sender:
         self.bursts.append(Burst(stint.segment, last, min(burst, _LONGEST_BURST), is_fresh))
         transfer.air.sent(frames, octets, now)
         transfer.control.on_sent(last, frames, now)
-        transfer.station.on_air[transfer.id] = now
         stint.frames -= frames
         if stint.frames:
             transfer.timers.set(Timer.SEND, transfer.air.free_at)

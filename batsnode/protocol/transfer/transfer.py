@@ -9,9 +9,9 @@ from batsnode.protocol.format.messages import Message, Terms
 from batsnode.protocol.group.liveness import Liveness
 from batsnode.protocol.group.members import Members
 from batsnode.protocol.group.roster import Roster
-from batsnode.protocol.limits import SOURCE_RUNS
+from batsnode.protocol.limits import KNOWN_PEERS, SOURCE_RUNS
 from batsnode.protocol.medium.air import Air
-from batsnode.protocol.medium.rate import RateControl
+from batsnode.protocol.medium.rate import SLOWEST, RateControl
 from batsnode.protocol.station import Station, Tally
 from batsnode.protocol.timers import JITTER, Timers
 from batsnode.protocol.transfer.catalogue import catalogue_of
@@ -54,7 +54,7 @@ class Transfer:
         self.is_closed = not terms.uplink
         """The source listens no more."""
         ceiling = terms.rate if terms.ceiling is None else terms.ceiling or math.inf
-        self.control = RateControl(ceiling, self.air.frame_bytes)
+        self.control = RateControl(max(ceiling, SLOWEST), self.air.frame_bytes)
         self.air.set_rate(self.control.rate)
 
     def rename_run(self, terms: Terms) -> None:
@@ -63,6 +63,11 @@ class Transfer:
 
     def answer_older_run(self, run: int) -> None:
         self.runs = [*self.runs[:-1], run, self.runs[-1]][-SOURCE_RUNS:]
+
+    def note_neighbour(self, node: int, now: float) -> None:
+        if len(self.neighbours) >= KNOWN_PEERS and node not in self.neighbours:
+            del self.neighbours[next(iter(self.neighbours))]
+        self.neighbours[node] = now
 
     def set_closed(self, is_closed: bool) -> None:
         if is_closed and not self.is_closed:

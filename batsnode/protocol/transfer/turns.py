@@ -15,8 +15,10 @@ from collections import Counter
 from enum import Enum, auto
 from typing import Final
 
+from msgspec.structs import replace
+
 from batsnode.protocol.format.messages import State, pack_message, unpack
-from batsnode.protocol.format.rows import Turn
+from batsnode.protocol.format.rows import MAX_ABSENT, Turn
 from batsnode.protocol.group.voice import Voice
 from batsnode.protocol.plan.choice import Choice, Plan, Situation, make_plan
 from batsnode.protocol.timers import JITTER, Timer
@@ -31,6 +33,8 @@ _POLLS_A_TIMEOUT: Final = 40
 """A peer that loses 90 % both ways answers one poll in thirty or so."""
 _QUIET_ROW_FRAMES: Final = 150
 _SILENT_BEATS: Final = 2.0
+_FADE_SECONDS: Final = 0.6
+"""A sender that was not heard for longer is asked whether it is there."""
 _FREE_SECONDS: Final = 0.4
 """How long nodes of release 1 may take to notice that the air is theirs."""
 
@@ -64,7 +68,7 @@ class Turns:
         """For a report that is being sent now."""
         if self.role is Role.HOLDING:
             turn, rate = self._turn, round(self._transfer.control.rate)
-            self._set(Turn(turn.number, turn.holder, turn.beat + 1, min(rate, 10**12)))
+            self._set(replace(turn, beat=min(turn.beat + 1, 0xFFFFFFFF), rate=min(rate, 10**12)))
         return self._packed
 
     def on_turn(self, packed: bytes, may_hold: bool, now: float) -> None:
@@ -122,7 +126,7 @@ class Turns:
 
     def _pass_to(self, node: int, now: float) -> None:
         me, rate = self._transfer.station.id, min(round(self._transfer.control.rate), 10**12)
-        self._set(Turn(min(self._turn.number + 1, 0xFFFFFFFF), node, 0, rate))
+        self._set(Turn(min(self._turn.number + 1, 0xFFFFFFFF), node, 0, rate, self._turn.absent))
         self._alive_at = now
         self._become({me: Role.HOLDING, 0: Role.WAITING}.get(node, Role.OFFERING), now)
         if self.role is Role.OFFERING:
@@ -134,6 +138,9 @@ class Turns:
 
     def _note_refusal(self, node: int, now: float) -> None:
         self._refusals[node] += 1
+        if self._transfer.members.takes_turns(node):
+            absent = (node, self._transfer.members.all[node].row.version), *self._turn.absent
+            self._turn = replace(self._turn, absent=absent[:MAX_ABSENT])
         self._absent_until[node] = now + self._transfer.heartbeat * 2 ** min(
             self._refusals[node], 9
         )
@@ -163,11 +170,13 @@ class Turns:
     def _watch(self, now: float) -> None:
         """While somebody is in need, see to it that somebody holds the turn."""
         transfer, air, rng = self._transfer, self._transfer.air, self._transfer.station.rng
-        if not transfer.members.in_need:
+        if not self._wanted():
             return
         alive_at = max(self._alive_at, air.heard_at, transfer.liveness.progress_at)
         if not self._is_free:
             patience = _SILENT_BEATS * transfer.heartbeat * (1 + transfer.is_quiet)
+            if air.heard_at >= alive_at - JITTER and not transfer.is_quiet:
+                patience = min(patience, _FADE_SECONDS)  # Its data has stopped without a word.
         else:
             patience = _FREE_SECONDS if self._turn.holder == 0 < self._turn.number else JITTER
             patience += 4 * air.tick
@@ -210,7 +219,7 @@ class Turns:
         awaited = self._awaited(plan)
         if choice and (not awaited or self._tries >= _TRIES_BEFORE_HANDING_ON):
             self._hand_to(choice.sender, now)
-        elif not transfer.members.in_need and self._may_return_to_source(now):
+        elif not self._wanted() and self._may_return_to_source(now):
             self._hand_to(transfer.members.source or 0, now)
         elif awaited and self._is_time_to_ask(awaited[0], now, len(awaited)):
             for node in transfer.station.rng.sample(awaited, min(len(awaited), 16)):
@@ -241,7 +250,7 @@ class Turns:
     def _may_return_to_source(self, now: float) -> bool:
         transfer, source = self._transfer, self._transfer.members.source
         is_listening = transfer.source_takes_turns and not transfer.is_closed
-        return is_listening and source not in (None, transfer.station.id, *self._absent_until)
+        return is_listening and source not in (None, transfer.station.id, *self._absent(now))
 
     def _hand_to(self, node: int, now: float) -> None:
         if self._transfer.members.takes_turns(node):
@@ -252,30 +261,43 @@ class Turns:
             self._pass_to(0, now)
             self._voice.speak(now)
 
+    def _wanted(self) -> set[int]:
+        """The segments that somebody needs and that can be had."""
+        members, catalogue = self._transfer.members, self._transfer.catalogue
+        parts = (part for node in members.in_need for part in members.all[node].parts if part.need)
+        return {
+            p.segment for p in parts if p.segment in catalogue.available and p.segment in catalogue
+        }
+
+    def _absent(self, now: float) -> set[int]:
+        """A node that was given up on stays so for a while here, and everywhere until it speaks."""
+        transfer, members = self._transfer, self._transfer.members
+        absent = {node for node in self._refusals if now < self._absent_until[node]}
+        absent.update(
+            node for node, version in self._turn.absent if self._version_of(node) == version
+        )
+        if transfer.is_closed and members.source is not None:
+            absent.add(members.source)
+        return absent - {transfer.station.id}
+
+    def _version_of(self, node: int) -> int | None:
+        member = self._transfer.members.all.get(node)
+        return member.row.version if member else None
+
     def _situation(self, now: float) -> Situation:
         transfer, members = self._transfer, self._transfer.members
-        catalogue = transfer.catalogue
-        self._absent_until = {
-            node: until
-            for node, until in self._absent_until.items()
-            if now < until and node in self._refusals
-        }
-        wanted = {part.segment for node in members.in_need for part in members.all[node].parts}
         recently = now - _QUIET_ROW_FRAMES * transfer.air.tick
         quiet = members.in_need - transfer.panel if transfer.panel else set()
-        has_left = [members.source] * (transfer.is_closed and not transfer.station.is_source)
         return Situation(
-            members.all,
-            transfer.station.id,
-            transfer.tally.data - self._sent_before,
-            {*self._absent_until, *filter(None, has_left)},
-            {
-                s: catalogue.packets_in(s)
-                for s in wanted
-                if s in catalogue and s in catalogue.available
-            },
-            transfer.manifest.batch_size,
-            transfer.terms.spare_source,
-            now - _SILENT_BEATS * transfer.heartbeat if transfer.terms.informed else math.inf,
-            {node for node in quiet if members.all[node].heard_at < recently},
+            members=members.all,
+            planner=transfer.station.id,
+            sent=transfer.tally.data - self._sent_before,
+            absent=self._absent(now),
+            packets={segment: transfer.catalogue.packets_in(segment) for segment in self._wanted()},
+            batch_size=transfer.manifest.batch_size,
+            spare_source=transfer.terms.spare_source,
+            alive_since=now - _SILENT_BEATS * transfer.heartbeat
+            if transfer.terms.informed
+            else math.inf,
+            ignored={node for node in quiet if members.all[node].heard_at < recently},
         )
