@@ -84,6 +84,8 @@ async def send(
 ) -> Finished:
     """Broadcast `settings.file`, one path or a list of them, as one transfer.
 
+    `-`, a FIFO or a block device is sent as a stream.
+
     The result is `complete`, or `unconfirmed` with `no_uplink`. Raises `TransferFailed` or
     `Stopped` otherwise.
     """

@@ -13,7 +13,7 @@ timeout: 30s             # give up after this long without progress
 # key_file: group.key    # from `batsnode keygen group.key`; without it, anyone in range can join
 
 source:
-  rate: 5 Mbit/s         # for the whole group; stay below what the radio carries
+  rate: auto             # what the link carries; a number such as 5M is a ceiling
   # peers: 3             # fail unless this many confirm
 
 peer:

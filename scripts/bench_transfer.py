@@ -2,7 +2,8 @@
 """Measure whole transfers in the namespace lab. docs/large-files.md has a result.
 
 With no part named it runs the codec's benchmark too, so one run prints every ratio. It needs
-root, nftables, uftp on PATH and 5 GB under TMPDIR. Exits 1 if a figure misses its limit.
+root, nftables, uftp on PATH and 5 GB under TMPDIR; `streams` runs on loopback and needs no root.
+Exits 1 if a figure misses its limit.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import sys
 from collections.abc import Callable, Iterator
 
 import bench_codec
+import bench_streams
 from bench_codec import Figure
 
 from batsnode.errors import BatsnodeError
@@ -68,10 +70,22 @@ def scale(options: argparse.Namespace) -> Iterator[Figure]:
     small, large = (transfer(Batsnode(), TESTBED, n * MB, options.mbit) for n in (100, 1000))
     measured = f"{large.seconds:.1f} s; {small.seconds:.1f} s"
     yield at_most("1 GB against 100 MB, time", measured, large.seconds / small.seconds, 11)
-    for host, peak in large.peak_memory.items():
-        usual = small.peak_memory[host]
+    yield from memory("1 GB against 100 MB", large.peak_memory, small.peak_memory)
+
+
+def streams(_options: argparse.Namespace) -> Iterator[Figure]:
+    small, large = (bench_streams.peak_memories(n * MB) for n in (200, 2000))
+    yield from memory("stream, 2 GB against 200 MB", large, small)
+    delays = bench_streams.line_delays(20)
+    measured = f"at worst {max(delays):.2f} s (limit 1); median {statistics.median(delays):.2f} s"
+    yield Figure("stream, delay of 20 single lines", measured, max(delays) <= 1)
+
+
+def memory(what: str, large: dict[str, int], small: dict[str, int]) -> Iterator[Figure]:
+    for host, peak in large.items():
+        usual = small[host]
         measured = f"{peak / MB:.0f} MB (limit 300); {usual / MB:.0f} MB"
-        figure = at_most(f"1 GB against 100 MB, memory of {host}", measured, peak / usual, 1.3)
+        figure = at_most(f"{what}, memory of {host}", measured, peak / usual, 1.3)
         yield figure._replace(passed=figure.passed and peak < 300 * MB)
 
 
@@ -98,7 +112,7 @@ def codec(_options: argparse.Namespace) -> Iterator[Figure]:
 
 
 def main() -> int:
-    parts = {part.__name__: part for part in (codec, socket, frames, scale, radio)}
+    parts = {part.__name__: part for part in (codec, socket, frames, scale, streams, radio)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
     parser.add_argument("--runs", type=int, default=3, help="for a median (default: 3)")

@@ -1,6 +1,7 @@
 """`batsnode config check`."""
 
 import json
+import math
 import os
 import re
 from pathlib import Path
@@ -52,14 +53,16 @@ def _applying(role: str, file: Path | None) -> dict[str, Given]:
     given = gather(kind, {}, os.environ, file)
     # Building the settings applies the rules that span several. --file may come later.
     stand_in: dict[str, Any] = {"file": Path()} if role == "source" else {}
-    kind(**(stand_in | {name: each.value for name, each in given.items()}))
-    usual = defaults(kind)
+    built = kind(**(stand_in | {name: each.value for name, each in given.items()}))
+    usual = {name: getattr(built, name) for name in defaults(kind)}
     return {name: given.get(name, Given(usual.get(name), "default")) for name in describe(kind)}
 
 
 def _as_json(value: Any) -> Any:
     if isinstance(value, tuple):
         return list(map(_as_json, value))
+    if value == math.inf:
+        return "auto"
     return str(value) if isinstance(value, Path) else value
 
 

@@ -1,5 +1,6 @@
 """`batsnode doctor`: check this host and, if asked, the link to the running peers."""
 
+import math
 import os
 from dataclasses import asdict
 from pathlib import Path
@@ -61,7 +62,7 @@ def doctor(
     given = gather(
         SourceSettings, {k: v for k, v in flags.items() if v is not None}, os.environ, config
     )
-    settings: dict[str, Any] = defaults(SourceSettings) | {"rate": None}
+    settings: dict[str, Any] = defaults(SourceSettings)
     settings |= {name: each.value for name, each in given.items()}
     destination = Destination(settings["port"], settings["group"], settings["ttl"] or 1)
     usable, findings = checks.check_link(settings["interface"], destination)
@@ -113,7 +114,7 @@ def _probe(
     findings = judge_survey(
         survey,
         destination.port,
-        settings["rate"] if isinstance(settings["rate"], float) else None,
+        settings["rate"] if math.isfinite(settings["rate"]) else None,
         in_cell=interface.adhoc or interface.name in joined_cards(),
         wireless=interface.wireless,
     )

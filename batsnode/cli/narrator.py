@@ -6,7 +6,7 @@ from ipaddress import ip_address
 from pathlib import PurePath
 
 from batsnode.cli.console import count, format_duration, format_rate, format_size
-from batsnode.cli.progress import Forecast, Row, Thinning, transfer_row
+from batsnode.cli.progress import Forecast, Row, Thinning, stream_row, transfer_row
 from batsnode.cli.screen import Screen
 from batsnode.cli.tables import peers_table
 from batsnode.daemon.events import Hashing, Listening
@@ -20,6 +20,7 @@ from batsnode.protocol.events import (
     Progress,
     Started,
 )
+from batsnode.storage.names import STANDARD_STREAM
 
 RESUMES = "run the same command again to resume"
 
@@ -31,6 +32,8 @@ _LISTED_PATHS = 20
 class _Watched:
     thinning: Thinning
     row: Row
+    stream_packet_size: int = 0
+    """0 unless it is a stream. An empty file passes for one, and is over at once."""
     forecast: Forecast = field(default_factory=Forecast)
     delivered: int = 0
 
@@ -53,8 +56,9 @@ class Narrator:
             case Started():
                 self._watched.pop(_HASHING, None)
                 state = "waiting for peers" if event.role == "source" else "starting"
-                row = Row(event.file, 0.0, (state,))
-                self._watched[event.transfer] = _Watched(Thinning(event.time), row)
+                row = Row(event.file, 0.0 if event.size else None, (state,))
+                packet_size = 0 if event.size else event.packet_size
+                self._watched[event.transfer] = _Watched(Thinning(event.time), row, packet_size)
                 say(_started(event))
             case Planned():
                 say(_planned(event))
@@ -73,6 +77,9 @@ class Narrator:
                 if self._json:
                     self._screen.summarise(event.summary())
         self._screen.show([watched.row for watched in self._watched.values()])
+
+    def is_stream(self, transfer: str) -> bool:
+        return transfer in self._watched and self._watched[transfer].stream_packet_size > 0
 
     def say_how_to_resume(self) -> None:
         self._screen.say(f"interrupted: {RESUMES}")
@@ -93,6 +100,10 @@ class Narrator:
             return
         if watched.delivered:
             watched.row = Row(event.file, 1.0, ("helping others", format_rate(event.rate)))
+        elif watched.stream_packet_size:
+            if event.transmissions:
+                watched.row = stream_row(event, watched.stream_packet_size)
+                self._print_if_due(watched, event.time, 0)
         elif event.transmissions or event.done:
             watched.row = transfer_row(event.file, event, watched.forecast)
             self._print_if_due(watched, event.time, event.phase)
@@ -120,10 +131,8 @@ def _listening(event: Listening) -> str:
 def _started(event: Started) -> str:
     verb = "sending" if event.role == "source" else "receiving"
     resumed = f", {count(event.resumed, 'packet')} kept from before" if event.resumed else ""
-    return (
-        f"{verb} {event.file}: {format_size(event.size)} in {count(event.packets, 'packet')}, "
-        f"up to {format_rate(event.rate)}{resumed}"
-    )
+    size = f": {format_size(event.size)} in {count(event.packets, 'packet')}" if event.size else ""
+    return f"{verb} {event.file}{size}{resumed}"
 
 
 def _planned(event: Planned) -> str:
@@ -145,6 +154,8 @@ def _peer_changed(event: PeerChanged) -> str:
 def _delivered(event: Delivered) -> str:
     verb = "already have" if event.already_present else "received and verified"
     kept = f"; the version that it replaced is {event.kept}" if event.kept else ""
+    if event.path == STANDARD_STREAM:
+        return f"{verb} {event.file}: {format_size(event.size)} on standard output"
     if _is_renamed(event):
         return f"{verb} {event.file}, under another name: {event.path}{kept}"
     return f"{verb} {event.path}{kept}"

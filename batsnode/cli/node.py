@@ -66,7 +66,7 @@ def run_node(role: str, flags: Flags) -> int:
     importlib.import_module(f"batsnode.daemon.{role}")
     gc.enable()
     tune_process()
-    with Screen() as screen:
+    with Screen(is_stdout_taken=isinstance(settings, PeerSettings) and settings.stdout) as screen:
         return asyncio.run(_run(settings, Narrator(screen, json=settings.json), signals))
 
 
@@ -85,9 +85,11 @@ async def _run(
         stop.set()
     manager, is_cut_short = ServiceManager(), False
 
+    resumes = not (isinstance(settings, PeerSettings) and settings.stdout)
+
     def on_event(event: api.Event) -> None:
         nonlocal is_cut_short
-        if isinstance(event, api.Finished):
+        if isinstance(event, api.Finished) and not narrator.is_stream(event.transfer):
             is_cut_short |= signals.received and event.status == "failed"
         manager.observe(event)
         narrator.tell(event)
@@ -106,6 +108,6 @@ async def _run(
         raise api.Stopped(f"{error}; {RESUMES}") from None
     finally:
         signals.on_stop = lambda: None
-        if is_cut_short:
+        if is_cut_short and resumes:
             narrator.say_how_to_resume()
     return 0

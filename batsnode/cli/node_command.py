@@ -59,7 +59,9 @@ def _parameters(role: str) -> list[inspect.Parameter]:
     parameters = [_parameter("config", str | None, config, None)]
     if role == "source":
         paths = typer.Argument(
-            metavar="PATH", help="Files and directories to send.", show_default=False
+            metavar="PATH",
+            help="Files and directories to send, or - for stdin.",
+            show_default=False,
         )
         parameters.append(_parameter("paths", list[str] | None, paths, None))
     for name, setting in sorted(settings.items(), key=lambda each: _GROUPS.index(each[1].group)):

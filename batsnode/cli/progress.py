@@ -3,22 +3,30 @@
 from collections import deque
 from dataclasses import dataclass
 
-from batsnode.cli.console import format_duration, format_rate, format_share
+from batsnode.cli.console import count, format_duration, format_rate, format_share, format_size
 from batsnode.protocol.events import Progress
 
 _WINDOW_SECONDS = 60.0
 _SAMPLE_SECONDS = 0.25
+_LIMITS = {
+    "search": "searching",
+    "link": "link limit",
+    "device": "host limit",
+    "ceiling": "at --rate",
+}
 
 
 @dataclass(frozen=True)
 class Row:
     label: str
-    done: float
+    done: float | None
+    """None for a stream, which has no known end."""
     details: tuple[str, ...] = ()
 
     @property
     def percent(self) -> str:
-        return f"{int(self.done * 100)}%"  # Rounded down: 100% means all of it.
+        # Rounded down: 100% means all of it.
+        return "" if self.done is None else f"{int(self.done * 100)}%"
 
     def line(self) -> str:
         return f"{self.label}: " + ", ".join(filter(None, (self.percent, *self.details)))
@@ -46,14 +54,30 @@ class Forecast:
         return f"{format_duration(seconds) if seconds >= 60 else f'{seconds + 0.5:.0f} s'} left"
 
 
+def rate_in_use(progress: Progress) -> str:
+    return f"{format_rate(progress.rate)} ({_LIMITS[progress.rate_limit]})"
+
+
+def stream_row(progress: Progress, packet_size: int) -> Row:
+    # A slow writer's packets are part empty, so few of them say little about the bytes.
+    packets = round(progress.done * progress.packets)
+    size = packets * packet_size
+    amount = f"about {format_size(size)}" if size >= 1e6 else count(packets, "packet")
+    return Row(progress.file, None, (f"{amount} so far", rate_in_use(progress), _loss(progress)))
+
+
+def _loss(progress: Progress) -> str:
+    return "" if progress.loss is None else f"loss {format_share(progress.loss)}"
+
+
 def transfer_row(label: str, progress: Progress, forecast: Forecast) -> Row:
     return Row(
         label,
         min(max(progress.done, 0.0), 1.0),
         (
             f"phase {progress.phase}",
-            format_rate(progress.rate),
-            "" if progress.loss is None else f"loss {format_share(progress.loss)}",
+            rate_in_use(progress),
+            _loss(progress),
             forecast.left(progress.time, progress.done),
         ),
     )
@@ -66,7 +90,8 @@ class Thinning:
         self._time, self._done = now, 0.0
         self._phases: set[int] = set()
 
-    def due(self, now: float, done: float, phase: int) -> bool:
+    def due(self, now: float, done: float | None, phase: int) -> bool:
+        done = done or 0.0
         waited = now - self._time
         new_phase = bool(self._phases) and phase not in self._phases
         self._phases.add(phase)

@@ -4,6 +4,7 @@ A paused terminal or a full pipe blocks the writer. On the event loop, that woul
 """
 
 import contextlib
+import json
 import os
 import queue
 import shutil
@@ -27,7 +28,8 @@ _MESSAGE_BACKLOG = 10_000
 class Screen:
     """Stderr for people, stdout for summaries. Leaving the block writes what is still queued."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, is_stdout_taken: bool = False) -> None:
+        self._is_stdout_taken = is_stdout_taken
         dumb = os.environ.get("TERM") in ("dumb", "unknown")
         self._is_terminal = sys.stderr.isatty() and not dumb
         self._rows: Sequence[Row] = ()
@@ -67,8 +69,11 @@ class Screen:
         self.say(*wrapper.wrap(line))
 
     def summarise(self, summary: object) -> None:
-        """One line of JSON on stdout."""
-        self._writes.put(partial(_print_summary, summary))
+        """One line of JSON on stdout, or on stderr if a transfer goes there."""
+        if self._is_stdout_taken:
+            self._writes.put(partial(say, json.dumps(summary)))
+        else:
+            self._writes.put(partial(_print_summary, summary))
 
     def show(self, rows: Sequence[Row]) -> None:
         """Replace the live rows below the messages. A pipe does not get them."""
@@ -153,6 +158,13 @@ def _table(rows: Sequence[Row], width: int) -> "Table":
     table.add_column(width=4, justify="right")
     table.add_column(width=details_width, no_wrap=True)
     for row, label, detail in zip(rows, labels, details, strict=True):
-        bar = ProgressBar(1, row.done, bar_width, complete_style="cyan", finished_style="green")
+        bar = ProgressBar(
+            None if row.done is None else 1,
+            row.done or 0,
+            bar_width,
+            complete_style="cyan",
+            finished_style="green",
+            pulse_style="cyan",
+        )
         table.add_row(label, *([bar] if bar_width >= 4 else []), row.percent, detail)
     return table

@@ -58,7 +58,12 @@ def simulate(
         str | None, option("BYTES", "Payload of a frame. Default: 1000.", PROTOCOL)
     ] = None,
     rate: Annotated[
-        str | None, option("BIT/S", "What the whole group may send. Default: 5M.", PROTOCOL)
+        str | None,
+        option(
+            "BIT/S",
+            "The most that the group may send; auto needs --capacity. Default: 5M.",
+            PROTOCOL,
+        ),
     ] = None,
     no_uplink: Annotated[
         bool, switch("--no-uplink", "The source cannot hear the peers.", PROTOCOL)

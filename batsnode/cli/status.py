@@ -7,13 +7,14 @@ from typing import Annotated
 import typer
 
 from batsnode.cli.console import (
+    count,
     escape,
     format_duration,
-    format_rate,
     format_share,
     print_json,
     say,
 )
+from batsnode.cli.progress import rate_in_use
 from batsnode.cli.tables import aligned
 from batsnode.daemon.status import NoAnswer, Report, find_sockets, read_report
 from batsnode.errors import BatsnodeError
@@ -70,7 +71,7 @@ def describe(report: Report) -> Iterator[str]:
     yield f"  link       {report.interface}{state} {report.address}, port {report.port}, {secrecy}"
     yield f"  sent       {node.sent.data:,} data and {node.sent.control:,} control frames"
     if node.dropped:
-        causes = (f"{count:,} {cause}" for cause, count in sorted(node.dropped.items()))
+        causes = (f"{number:,} {cause}" for cause, number in sorted(node.dropped.items()))
         yield f"  dropped    {', '.join(causes)}"
     if node.role == "peer":
         yield f"  transfers  {report.completed:,} complete, {report.failed:,} failed"
@@ -78,21 +79,22 @@ def describe(report: Report) -> Iterator[str]:
         yield "  waiting for a source" if node.role == "peer" else "  reading the file"
     for transfer in node.transfers:
         yield ""
-        yield from _describe_transfer(transfer)
+        yield from _describe_transfer(transfer, transfer.progress.transfer in report.streams)
 
 
-def _describe_transfer(transfer: TransferStatus) -> Iterator[str]:
+def _describe_transfer(transfer: TransferStatus, is_stream: bool) -> Iterator[str]:
     progress = transfer.progress
+    of_what = f" of {count(progress.packets, 'packet')} so far" if is_stream else ""
     yield (
         f"  {progress.file} ({progress.transfer}): {transfer.state}, "
-        f"{format_share(progress.done)}, phase {progress.phase}, "
-        f"{format_rate(progress.rate)}, loss {format_share(progress.loss)}"
+        f"{format_share(progress.done)}{of_what}, phase {progress.phase}, "
+        f"{rate_in_use(progress)}, loss {format_share(progress.loss)}"
     )
     yield from _table(
         ("peer", "status", "done", "loss", ""),
         [
             (p.name, p.status, format_share(p.done), format_share(p.loss), p.reason or "")
-            for p in sorted(transfer.peers, key=lambda p: (p.status == "complete", p.name))
+            for p in sorted(transfer.peers, key=lambda p: p.status == "complete")
         ],
     )
     yield from _table(

@@ -17,7 +17,7 @@ def aligned(rows: Sequence[Sequence[str]], sides: str) -> list[str]:
 def peers_table(peers: Sequence[PeerResult]) -> list[str]:
     """The source's last word. Peers without the file come last, where the eye lands."""
     rows = [("peer", "status", "time", "loss", "")]
-    for peer in sorted(peers, key=lambda peer: (peer.status != "complete", peer.name)):
+    for peer in sorted(peers, key=lambda peer: peer.status != "complete"):
         complete = peer.status == "complete"
         rows.append(
             (

@@ -20,7 +20,7 @@ from batsnode.daemon.reverse_path import find_filter
 from batsnode.daemon.status import Report, default_socket, serve_status
 from batsnode.errors import UsageError
 from batsnode.gf256 import active_backend
-from batsnode.protocol.events import Event, Finished, NodeStatus, Role, Sent
+from batsnode.protocol.events import Event, Finished, NodeStatus, Role, Sent, Started
 from batsnode.protocol.format.sealing import Sealer
 from batsnode.protocol.node import Node
 from batsnode.settings import NodeSettings
@@ -52,6 +52,7 @@ class Host:
         if not self.sealer and not settings.open_network:
             self._warnings["open_network"] = _OPEN_NETWORK
         self._endings: Counter[str] = Counter()
+        self._unsized: set[str] = set()
         self._observer_error: Exception | None = None
         self._log: LogFile | None = None
         self._link: Link | None = None
@@ -97,7 +98,10 @@ class Host:
         await self._driver.run(self.stop)
 
     def emit(self, event: Event) -> None:
-        if isinstance(event, Finished):
+        if isinstance(event, Started) and not event.size:
+            self._unsized.add(event.transfer)
+        elif isinstance(event, Finished):
+            self._unsized.discard(event.transfer)
             self._endings[event.status] += 1
             if event.status != "failed" or not self.result or self.result.status == "failed":
                 self.result = event
@@ -179,6 +183,7 @@ class Host:
             completed=self._endings["complete"],
             failed=self._endings["failed"],
             node=self._driver.status() if self._driver else idle,
+            streams=sorted(self._unsized),
         )
 
 

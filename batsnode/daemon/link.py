@@ -122,15 +122,15 @@ class Link:
             return _REFUSED_RETRY_SECONDS
         return _RETRY_SECONDS if self.holds_frames else _TIMER_SECONDS
 
-    def check_load(self, rate: float | None, now: float) -> None:
-        """Say so if the device is slower than `rate`, or the node slower than the air."""
+    def check_load(self, ceiling: float | None, now: float) -> None:
+        """Say so if the device is slower than `--rate`, or the node slower than the air."""
         name, carried = self.interface.name, self._outlet.bottleneck(now)
-        if carried is not None and rate is not None and carried < 0.9 * rate:
+        if carried is not None and ceiling is not None and carried < 0.9 * ceiling:
             self._notices.warn(
                 "slow_link",
                 f"{name} carries {carried / 1e6:.2f} Mbit/s, less than the rate of "
-                f"{rate / 1e6:g} Mbit/s, so this node has slowed to it; raise the radio's "
-                "broadcast rate with 'batsnode adhoc join', or lower --rate",
+                f"{ceiling / 1e6:g} Mbit/s, so this node has slowed to it; raise the radio's "
+                "broadcast rate with 'batsnode adhoc join', or leave out --rate",
                 every=60,
             )
         lost = self.overflows - self._reported_overflows

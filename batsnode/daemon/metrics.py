@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager, suppress
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
@@ -10,6 +11,7 @@ from prometheus_client.registry import Collector
 
 from batsnode.daemon.status import Report
 from batsnode.errors import UsageError
+from batsnode.protocol.events import RateLimit
 
 _Sample = tuple[tuple[str, ...], float | None]
 
@@ -83,6 +85,16 @@ def metrics_of(report: Report) -> Iterator[Metric]:
         "What the group really sends.",
         ("transfer",),
         [((t.progress.transfer,), t.progress.rate) for t in transfers],
+    )
+    yield _gauge(
+        "transfer_rate_limit",
+        "1 for what holds the rate where it is.",
+        ("transfer", "limit"),
+        [
+            ((t.progress.transfer, limit), t.progress.rate_limit == limit)
+            for t in transfers
+            for limit in get_args(RateLimit)
+        ],
     )
     yield _gauge(
         "transfer_loss_ratio",

@@ -16,8 +16,11 @@ from batsnode.errors import UsageError
 from batsnode.protocol.events import Event, Finished, Started
 from batsnode.protocol.options import largest_packet
 from batsnode.protocol.peer import Peer
+from batsnode.protocol.ports import Inbox
 from batsnode.settings import PeerSettings
 from batsnode.storage import DiskInbox
+from batsnode.storage.output import Output, standard_output
+from batsnode.storage.piped import PipedInbox, default_spool
 from batsnode.storage.receipts import default_cache
 
 _EXPIRY_SECONDS = 3600.0
@@ -29,6 +32,15 @@ async def run_peer(
     """The last complete transfer's last event, or the last failed one's, or None."""
     interface = choose_interface(settings.interface)
     host = Host(settings, "peer", on_event)
+    host.observers.append(partial(_check_mtu, host, interface))
+    run = _run_into_pipe if settings.stdout else _run_into_directory
+    await run(host, settings, interface, stop)
+    return host.result
+
+
+async def _run_into_directory(
+    host: Host, settings: PeerSettings, interface: Interface, stop: asyncio.Event | None
+) -> None:
     command = DeliveryCommand(settings.on_delivery, host.notices) if settings.on_delivery else None
     arrivals = Arrivals()
     inbox = DiskInbox(
@@ -45,8 +57,7 @@ async def run_peer(
     trouble = inbox.check()
     if trouble and settings.once:
         raise UsageError(trouble)
-    options = replace(settings.options(), place=_place(interface, settings))
-    host.observers.append(partial(_check_mtu, host, interface))
+    place = _place(interface, settings)
     if not settings.once:
         host.observers.append(_collect_garbage)
     async with host.listening(interface, stop), AsyncExitStack() as stack:
@@ -57,10 +68,36 @@ async def run_peer(
             await stack.enter_async_context(command.running(host.stop))
             host.observers.append(command.observe)
         stack.callback(asyncio.create_task(_expire(host, inbox, settings.expire)).cancel)
-        await host.drive(
-            Peer(inbox, options, random.Random(), host.clock(), host.sealer), arrivals.retell
-        )
-    return host.result
+        await host.drive(_peer(host, settings, inbox, place), arrivals.retell)
+
+
+async def _run_into_pipe(
+    host: Host, settings: PeerSettings, interface: Interface, stop: asyncio.Event | None
+) -> None:
+    output = Output(standard_output(), settings.options().timeout)
+    inbox = PipedInbox(output, default_spool(), settings.max_size)
+    # No restart takes up this output, so no other process has this place.
+    place = f"{interface.mac} process {os.getpid()}"
+
+    def retell(event: Event) -> list[Event]:
+        if not isinstance(event, Finished):
+            return [event]
+        output.hurry()
+        if event.path:
+            return [replace(event, paths=[event.path])]
+        return [replace(event, reason=output.blame() or event.reason)]
+
+    async with host.listening(interface, stop), AsyncExitStack() as stack:
+        host.announce()
+        stopped = asyncio.create_task(host.stop.wait())
+        stopped.add_done_callback(lambda _: output.hurry())
+        stack.callback(stopped.cancel)
+        await host.drive(_peer(host, settings, inbox, place), retell)
+
+
+def _peer(host: Host, settings: PeerSettings, inbox: Inbox, place: str) -> Peer:
+    options = replace(settings.options(), place=place)
+    return Peer(inbox, options, random.Random(), host.clock(), host.sealer)
 
 
 def _place(interface: Interface, settings: PeerSettings) -> str:

@@ -6,6 +6,7 @@ import time
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 from batsnode.daemon.destination import Destination
 from batsnode.daemon.events import Hashing
@@ -15,9 +16,12 @@ from batsnode.errors import UsageError
 from batsnode.protocol.events import Event, Finished
 from batsnode.protocol.limits import MAX_PACKET_SIZE
 from batsnode.protocol.options import default_batch_size, largest_packet
+from batsnode.protocol.ports import Content, Feed
 from batsnode.protocol.source import Source
 from batsnode.settings import SourceSettings
 from batsnode.storage import DiskContent, open_content
+from batsnode.storage.feed import is_stream, open_feed
+from batsnode.storage.names import shown
 from batsnode.storage.selection import Selection
 
 _HASHING_EVENT_SECONDS = 0.1
@@ -31,22 +35,48 @@ async def run_source(
     settings: SourceSettings, on_event: Observer | None, stop: asyncio.Event | None
 ) -> Finished | None:
     """The transfer's last event, or None if it was stopped while hashing."""
+    stream = _the_stream(settings)
     interface = choose_interface(settings.interface)
     batch_size = settings.batch_size or default_batch_size(settings.scheduler)
     packet_size = fitting_packet_size(settings, interface, batch_size)
     host = Host(settings, "source", on_event)
+
+    def source_of(content: Content | Feed) -> Source:
+        options = settings.options(issued_ms=time.time_ns() // 1_000_000)
+        return Source(content, options, random.Random(), host.clock(), host.sealer)
+
     async with host.listening(interface, stop):
-        if content := await _hash(host, settings, packet_size, batch_size):
+        if stream:
+            with closing(open_feed(stream, settings.as_, packet_size, batch_size)) as feed:
+                host.announce()
+                await host.drive(source_of(feed), lambda event: [event])
+        elif content := await _hash(host, settings, packet_size, batch_size):
             with closing(content):
                 host.announce()
                 for warning in content.warnings:
                     host.notices.warn("skipped", warning, every=0)
-                options = settings.options(issued_ms=time.time_ns() // 1_000_000)
-                await host.drive(
-                    Source(content, options, random.Random(), host.clock(), host.sealer),
-                    partial(_add_skipped, content.selection),
-                )
+                await host.drive(source_of(content), partial(_add_skipped, content.selection))
     return host.result
+
+
+def _the_stream(settings: SourceSettings) -> Path | None:
+    """The path to send as a stream, if there is one and the other settings allow it."""
+    stream = next(filter(is_stream, settings.paths), None)
+    if stream and len(settings.paths) > 1:
+        raise UsageError(
+            f"{shown(stream)} is a stream, which cannot travel with other paths; send it by itself"
+        )
+    planned = {
+        "--no-uplink": settings.no_uplink,
+        "--scheduler usefulness": settings.scheduler == "usefulness",
+        "--batches": settings.batches is not None,
+    }
+    if stream and (option := next(filter(planned.get, planned), None)):
+        raise UsageError(
+            f"{option} follows a plan for a known length, and {shown(stream)} is a stream; "
+            "leave the option out, or save the stream as a file and send that"
+        )
+    return stream
 
 
 def _add_skipped(selection: Selection, event: Event) -> list[Event]:

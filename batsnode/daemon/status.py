@@ -8,7 +8,7 @@ import socket
 import stat
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +42,8 @@ class Report:
     failed: int
     """Transfers that have ended so, since the node started."""
     node: NodeStatus
+    streams: list[str] = field(default_factory=list)
+    """The transfers whose length is not known yet."""
 
     def record(self) -> dict[str, Any]:
         return dict(msgspec.to_builtins(self))

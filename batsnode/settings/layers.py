@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from batsnode.errors import UsageError
 from batsnode.settings.nodes import NodeSettings, PeerSettings, SourceSettings, describe, key
 from batsnode.settings.values import LIST_PARSERS, Parser, parse_path, parse_paths, suggest
+from batsnode.storage.names import STANDARD_STREAM
 
 if TYPE_CHECKING:
     from batsnode.settings.yaml_file import Entry
@@ -101,7 +102,11 @@ def _filled_in(mapping: "Entry", known: list[str]) -> dict[str, "Entry"]:
 def _from_entry(name: str, entry: "Entry") -> Given:
     parser = _ALL[name].parser
     if parser is parse_paths:
-        return _parse(parser, [item.path() for item in entry.items()], entry.where)
+        paths = [
+            STANDARD_STREAM if item.text() == STANDARD_STREAM else item.path()
+            for item in entry.items()
+        ]
+        return _parse(parser, paths, entry.where)
     return Given(entry.path() if parser is parse_path else entry.parse(parser), entry.where)
 
 

@@ -4,6 +4,7 @@ Each field carries its parser and its help. Flags, environment variables, YAML k
 all derive from these two classes.
 """
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, field, fields
@@ -23,6 +24,8 @@ from batsnode.settings import values
 
 DEFAULT_PORT = 22870
 MAX_BATCH_SIZE = 64
+RATE_WITHOUT_UPLINK = 5e6
+"""A source that hears nobody cannot find the rate."""
 
 TRANSFER = "Transfer"
 NETWORK = "Network"
@@ -51,14 +54,6 @@ _parse_packet_size = values.byte_size(limits.MIN_PACKET_SIZE, limits.MAX_PACKET_
 def _host_name() -> str:
     name = os.fsencode(os.uname().nodename)[: limits.MAX_NODE_NAME_BYTES].decode(errors="ignore")
     return name if name.strip() and name.isprintable() else "unnamed"
-
-
-@values.accepts(f"Up to {limits.MAX_NODE_NAME_BYTES} bytes.")
-def _parse_name(value: object) -> str:
-    name = values.parse_text(value)
-    if len(name.encode()) > limits.MAX_NODE_NAME_BYTES:
-        raise UsageError(f"{name!r} is over {limits.MAX_NODE_NAME_BYTES} bytes; shorten it")
-    return name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +92,9 @@ class NodeSettings:
     ] = None
     name: Annotated[
         str,
-        Setting(_parse_name, NETWORK, "NAME", "This node's name. Default: the host name."),
+        Setting(
+            values.parse_node_name, NETWORK, "NAME", "This node's name. Default: the host name."
+        ),
     ] = field(default_factory=_host_name)
     key_file: Annotated[
         Path | None,
@@ -205,6 +202,15 @@ class PeerSettings(NodeSettings):
             values.parse_switch, TRANSFER, "", "End after one transfer, when nobody needs help."
         ),
     ] = False
+    stdout: Annotated[
+        bool,
+        Setting(
+            values.parse_switch,
+            TRANSFER,
+            "",
+            "Write one file or stream to standard output, then end.",
+        ),
+    ] = False
     replace: Annotated[
         bool,
         Setting(
@@ -254,6 +260,13 @@ class PeerSettings(NodeSettings):
         ),
     ] = 7 * 86400.0
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.stdout and self.on_delivery:
+            raise UsageError("--stdout makes no file for --on-delivery; pipe into that command")
+        if self.stdout:
+            object.__setattr__(self, "once", True)
+
     def options(self) -> PeerOptions:
         """What the protocol core is told."""
         return PeerOptions(
@@ -261,6 +274,7 @@ class PeerSettings(NodeSettings):
             timeout=self.timeout or NodeOptions.timeout,
             emulate_loss=self.emulate_loss,
             loss_seed=self.seed,
+            port=self.port,
             once=self.once,
             offer=self.offer,
             wait=self.timeout,
@@ -278,7 +292,8 @@ class SourceSettings(NodeSettings):
             values.parse_paths,
             TRANSFER,
             "PATH",
-            "A file or directory to send. May be repeated. Default: the arguments.",
+            "A file or directory to send, or - for a stream. May be repeated. "
+            "Default: the arguments.",
         ),
     ]
     as_: Annotated[
@@ -287,7 +302,7 @@ class SourceSettings(NodeSettings):
             values.parse_file_name,
             TRANSFER,
             "NAME",
-            "The name under which one path arrives. Default: its own.",
+            "The name under which one path arrives. Default: its own; stdin for a stream.",
         ),
     ] = None
     exclude: Annotated[
@@ -309,8 +324,15 @@ class SourceSettings(NodeSettings):
         ),
     ] = False
     rate: Annotated[
-        float, Setting(values.parse_rate, TRANSFER, "BIT/S", "What the whole group may send.")
-    ] = SourceOptions.rate
+        float,
+        Setting(
+            values.parse_ceiling,
+            TRANSFER,
+            "BIT/S",
+            "The most that the group may send. Default: auto, what the link carries; "
+            "5M with --no-uplink.",
+        ),
+    ] = math.inf
     peers: Annotated[
         int | None,
         Setting(
@@ -320,6 +342,15 @@ class SourceSettings(NodeSettings):
             "Expect this many peers, and plan for them. Default: whoever answers.",
         ),
     ] = None
+    expect: Annotated[
+        tuple[str, ...],
+        Setting(
+            values.parse_node_names,
+            TRANSFER,
+            "NAME,NAME",
+            "These peers must confirm, and a failure names those that did not.",
+        ),
+    ] = ()
     no_uplink: Annotated[
         bool, Setting(values.parse_switch, TRANSFER, "", "The source cannot hear the peers.")
     ] = False
@@ -376,6 +407,10 @@ class SourceSettings(NodeSettings):
             raise UsageError(
                 f"--as names one path, and {len(self.paths):,} are given; leave it out, or send one"
             )
+        if self.no_uplink and self.expect:
+            raise UsageError("with --no-uplink no peer of --expect can confirm; leave one out")
+        if self.no_uplink and self.rate == math.inf:
+            object.__setattr__(self, "rate", RATE_WITHOUT_UPLINK)
 
     @property
     def paths(self) -> tuple[Path, ...]:
@@ -389,11 +424,13 @@ class SourceSettings(NodeSettings):
             timeout=self.timeout or NodeOptions.timeout,
             emulate_loss=self.emulate_loss,
             loss_seed=self.seed,
+            port=self.port,
             rate=self.rate,
             scheduler=self.scheduler,
             objective=self.objective,
             batches=self.batches,
             peers=self.peers,
+            expect=self.expect,
             common_loss=self.p0,
             source_loss=self.p1,
             peer_loss=self.p2,

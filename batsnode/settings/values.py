@@ -17,8 +17,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from batsnode.errors import StorageError, UsageError
+from batsnode.protocol.limits import KNOWN_PEERS, MAX_NODE_NAME_BYTES
 from batsnode.storage.limits import MAX_PATHS
-from batsnode.storage.names import check_delivered_name
+from batsnode.storage.names import STANDARD_STREAM, check_delivered_name
 
 T = TypeVar("T")
 Parser = Callable[[object], T]
@@ -180,6 +181,12 @@ def parse_rate(value: object) -> float:
     return float(rate)
 
 
+@accepts("Bit/s from 10k to 10G, or auto.")
+def parse_ceiling(value: object) -> float:
+    """A rate, or `auto`, which is infinity."""
+    return math.inf if value == math.inf or _plain(value).lower() == "auto" else parse_rate(value)
+
+
 def byte_size(low: int, high: int | None = None) -> Parser[int]:
     """A parser for sizes from `low` to `high` bytes, as `1000`, `2M`, `2 MB` or `2 MiB`."""
     wanted = f"of {low} or more" if high is None else f"from {low} to {high}"
@@ -255,6 +262,26 @@ def parse_text(value: object) -> str:
     return text
 
 
+@accepts(f"Up to {MAX_NODE_NAME_BYTES} bytes.")
+def parse_node_name(value: object) -> str:
+    name = parse_text(value)
+    if len(name.encode()) > MAX_NODE_NAME_BYTES:
+        raise UsageError(f"{name!r} is over {MAX_NODE_NAME_BYTES} bytes; shorten it")
+    return name
+
+
+def parse_node_names(value: object) -> tuple[str, ...]:
+    """Names with commas between them, or a list of such."""
+    names: list[str] = []
+    for text in map(parse_text, value if isinstance(value, list | tuple) else [value]):
+        if not all(map(str.strip, parts := text.split(","))):
+            raise UsageError(f"{text!r} has an empty name; write it like laptop-1,laptop-2")
+        names += map(parse_node_name, parts)
+    if len(names) > KNOWN_PEERS:
+        raise UsageError(f"{len(names):,} names are more than the limit of {KNOWN_PEERS:,}")
+    return tuple(dict.fromkeys(names))
+
+
 def parse_path(value: object) -> Path:
     """A path. In text, a leading `~/` is the home directory."""
     if not isinstance(value, str | os.PathLike) or not (text := os.fsdecode(value)):
@@ -276,10 +303,16 @@ def parse_paths(value: object) -> Path | tuple[Path, ...]:
         )
     if not given:
         raise UsageError("needs at least one path")
-    if given.count("-") > 1:
+    paths = tuple(map(_parse_sent_path, given))
+    if paths.count(Path(STANDARD_STREAM)) > 1:
         raise UsageError("'-' is given twice, but standard input can be read only once")
-    paths = tuple(map(parse_path, given))
     return paths if len(paths) > 1 else paths[0]
+
+
+def _parse_sent_path(value: object) -> Path:
+    """`./-` is a file, though `Path` would shorten it to `-`."""
+    path = parse_path(value)
+    return path.absolute() if str(path) == STANDARD_STREAM != str(value) else path
 
 
 def parse_file_name(value: object) -> str:
@@ -307,7 +340,7 @@ def parse_name_patterns(value: object) -> tuple[str, ...]:
     return patterns
 
 
-LIST_PARSERS = (parse_paths, parse_patterns, parse_name_patterns)
+LIST_PARSERS = (parse_paths, parse_patterns, parse_name_patterns, parse_node_names)
 """Their flags may be repeated, and their variables may hold a JSON list."""
 
 
@@ -378,7 +411,9 @@ def spell(parser: Parser[Any], value: Any) -> str:
     """A parsed value as text that the same parser reads back."""
     if isinstance(value, bool):
         return str(value).lower()
-    if parser is parse_rate:
+    if value == math.inf:
+        return "auto"
+    if parser in (parse_rate, parse_ceiling):
         return f"{value / 1e6:.12g}M" if value >= 1e6 else f"{value / 1e3:.12g}k"
     if parser in (parse_duration, parse_timeout):
         units = (("d", 86400), ("h", 3600), ("min", 60))

@@ -24,9 +24,8 @@ class Admission:
 
     def check(self, manifest: Manifest) -> None:
         """A bundle's names are in its index, so `choose` checks those."""
-        if not set(manifest.features) <= FEATURES:
-            raise StorageError("this peer is too old for the transfer: update it")
-        if STREAM in manifest.features or (manifest.features and not manifest.is_directory):
+        _check_features(manifest)
+        if manifest.is_stream or (manifest.features and not manifest.is_directory):
             raise StorageError("the transfer's announcement is malformed")
         (check_component if BUNDLE in manifest.features else self._check_name)(manifest.name)
         if manifest.size > MAX_TRANSFER_BYTES or manifest.layout.segments > MAX_SEGMENTS:
@@ -38,8 +37,7 @@ class Admission:
             raise StorageError("the directory's index is larger than its limit")
 
     def check_stream(self, manifest: Manifest) -> None:
-        if not set(manifest.features) <= FEATURES | {STREAM}:
-            raise StorageError("this peer is too old for the transfer: update it")
+        _check_features(manifest)
         if manifest.features != (STREAM,) or manifest.is_directory or manifest.size:
             raise StorageError("the transfer's announcement is malformed")
         self._check_name(manifest.name)
@@ -71,6 +69,11 @@ class Admission:
                 "without a key, no name that starts with a dot lands in a home directory: "
                 f"use --key-file or another --output-dir for {shown(name)}"
             )
+
+
+def _check_features(manifest: Manifest) -> None:
+    if not set(manifest.features) <= FEATURES:
+        raise StorageError("this peer is too old for the transfer: update it")
 
 
 def _is_home(directory: Path) -> bool:

@@ -8,6 +8,9 @@ from batsnode.errors import StorageError
 from batsnode.protocol.limits import MAX_FILE_NAME_BYTES
 from batsnode.storage.limits import MAX_ALTERNATIVE_NAMES
 
+STANDARD_STREAM = "-"
+"""In place of a path: standard input at a source, standard output at a peer."""
+
 LEDGER = b".batsnode-ledger"
 LEDGER_DRAFT = LEDGER + b".new"
 REPLACED = b".batsnode-replaced"

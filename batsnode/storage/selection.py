@@ -98,7 +98,8 @@ class Selection:
                     continue
                 if kind is None:
                     raise StorageError(
-                        "it is neither a regular file nor a directory: copy it to one"
+                        "it is neither a regular file nor a directory: "
+                        "pipe it to 'batsnode source -'"
                     )
                 if kind != Kind.FOLDER:
                     _check_readable(path, status.st_size)

@@ -16,10 +16,9 @@ from batsnode.storage.partial import DATA, READ_BACK_BYTES
 from batsnode.storage.staging import stage_file
 from batsnode.storage.streams import CHUNK_BYTES
 from batsnode.storage.system import READ, UPDATE, explained, opened, write_at
-from batsnode.storage.workspace import claim_workspace, remove_workspaces
+from batsnode.storage.workspace import claim_fresh_workspace
 
 _WORKSPACE = blake3(b"stream").digest()
-"""No stream resumes. So all use one name, and each clears away what a killed peer has left."""
 
 
 class DiskSink:
@@ -27,8 +26,7 @@ class DiskSink:
 
     def __init__(self, destination: Destination, output: int, listener: Listener) -> None:
         self._destination, self._listener = destination, listener
-        remove_workspaces(output, _WORKSPACE)
-        self._workspace = claim_workspace(output, _WORKSPACE)
+        self._workspace = claim_fresh_workspace(output, _WORKSPACE)
         self._is_open = True
         self._size = self._written_ns = 0
         self._is_disturbed = False

@@ -62,6 +62,12 @@ def claim_workspace(output: int, digest: bytes) -> Workspace:
     raise StorageError(f"{MAX_WORKSPACES} peers share the output directory: give each its own")
 
 
+def claim_fresh_workspace(output: int, kind: bytes) -> Workspace:
+    """For what never resumes. All of one kind share a name, so a killed peer's leavings go."""
+    remove_workspaces(output, kind)
+    return claim_workspace(output, kind)
+
+
 def remove_workspaces(output: int, digest: bytes) -> None:
     for slot in range(MAX_WORKSPACES):
         if workspace := _lock(output, workspace_name(digest, slot)):

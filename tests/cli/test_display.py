@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import threading
+from dataclasses import replace
 
 import pytest
 
@@ -33,6 +34,7 @@ def transfer(name, seconds=10):
             done=done,
             transmissions=step,
             rate=4.9e6,
+            rate_limit="link",
             loss=0.5,
             **about,
         )
@@ -55,8 +57,26 @@ def test_a_pipe_gets_a_few_plain_lines_with_phase_rate_loss_and_time_left(capsys
     out, err = capsys.readouterr()
     progress = [line for line in err.splitlines() if line.startswith("pic.jpg: ")]
     assert 5 <= len(progress) <= 12
-    assert "pic.jpg: 55%, phase 2, 4.9 Mbit/s, loss 50%, 5 s left" in progress
+    assert "pic.jpg: 55%, phase 2, 4.9 Mbit/s (link limit), loss 50%, 5 s left" in progress
     assert json.loads(out)["status"] == "failed"
+
+
+def test_a_stream_shows_how_much_has_passed_and_no_share(capsys):
+    started, *rest = transfer("stdin", seconds=100)
+    grown = [replace(each, packets=1000 * each.transmissions, done=1.0) for each in rest[:200]]
+    narrate([replace(started, size=0, packets=0), *grown])
+    assert capsys.readouterr().err.splitlines()[:3] == [
+        "sending stdin",
+        "stdin: 60,000 packets so far, 4.9 Mbit/s (link limit), loss 50%",
+        "stdin: about 1.2 MB so far, 4.9 Mbit/s (link limit), loss 50%",
+    ]
+    LiveArea().draw([Row("stdin", None, ("about 1.2 MB so far",))])
+    assert "%" not in capsys.readouterr().err
+
+
+def test_the_table_keeps_the_order_of_the_core_but_ends_with_those_that_lack_the_file():
+    rows = [PeerResult("p1", "failed"), PeerResult("p2", "complete"), PeerResult("p10", "complete")]
+    assert [line.split()[0] for line in peers_table(rows)[1:]] == ["p2", "p10", "p1"]
 
 
 def test_text_from_the_network_stays_text(capsys):

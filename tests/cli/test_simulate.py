@@ -41,6 +41,15 @@ def test_the_report_reads_the_logs_and_finds_the_same_frames(capsys, tmp_path):
     assert "earlier runs" in capsys.readouterr().err
 
 
+def test_the_group_finds_the_capacity_of_the_medium(capsys):
+    large = ["--packets", 2000, "--runs", 1]
+    found = simulate(capsys, *large, "--rate", "auto", "--capacity", "20M")
+    assert found["parameters"]["rate"] == "auto"
+    assert found["mean"]["seconds"] < simulate(capsys, *large)["mean"]["seconds"] / 2
+    assert main([*SMALL, "--rate", "auto"]) == 2
+    assert "add capacity" in capsys.readouterr().err
+
+
 def test_a_field_is_shown_against_its_bound(capsys):
     answer = simulate(capsys, "--field", 1, "--peers", 3, "--hops", 2)
     total, sent = answer["mean"]["total"], answer["sent"]

@@ -1,3 +1,4 @@
+import math
 import re
 from pathlib import Path
 
@@ -91,8 +92,9 @@ def test_settings_made_in_python_are_validated(wrong):
 
 
 def test_defaults_and_limits_are_those_of_the_core():
-    assert SourceSettings(file=Path("x"), name="n").options() == SourceOptions(name="n")
-    assert PeerSettings(name="n").options() == PeerOptions(name="n")
+    node = {"name": "n", "port": 9}
+    assert SourceSettings(file=Path("x"), **node).options() == SourceOptions(rate=math.inf, **node)
+    assert PeerSettings(**node).options() == PeerOptions(**node)
     assert nodes.MAX_BATCH_SIZE == codec.MAX_BATCH_SIZE
 
 
@@ -117,3 +119,22 @@ def test_the_manual_lists_every_setting():
     listed = re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs" / "settings.md").read_text())
     known = {nodes.key(name) for kind in ROLES.values() for name in nodes.describe(kind)}
     assert sorted(listed) == sorted(known)
+
+
+def test_the_rate_is_found_unless_it_is_given_or_nobody_can_be_heard():
+    def rate(**flags):
+        return load(SourceSettings, {"file": "x", **flags}, {}, None).options().rate
+
+    assert rate() == rate(rate="Auto") == math.inf
+    assert rate(no_uplink="true") == rate(no_uplink="true", rate="auto") == 5e6
+    assert rate(rate="2M") == rate(no_uplink="true", rate="2M") == 2e6
+
+
+def test_a_stream_and_the_expected_peers_come_from_any_origin(tmp_path):
+    (tmp_path / "c.yaml").write_text("file: '-'\nexpect: [a, 'b, c', 7]\nport: 9\n")
+    flags = {"file": ["-"], "expect": ["a,b", "c,7,a"], "port": "9"}
+    variables = {"BATSNODE_FILE": "-", "BATSNODE_EXPECT": "a, b,c,7", "BATSNODE_PORT": "9"}
+    for origin in ((flags, {}, None), ({}, variables, None), ({}, {}, tmp_path / "c.yaml")):
+        settings = load(SourceSettings, *origin)
+        assert str(settings.file) == "-"
+        assert (settings.options().expect, settings.options().port) == (("a", "b", "c", "7"), 9)

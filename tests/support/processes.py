@@ -16,6 +16,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -45,9 +46,14 @@ def _json_lines(path: Path) -> list[dict[str, Any]]:
 
 
 class Node:
-    """One running command. Its output goes to files, so it never blocks on a pipe."""
+    """One running command. Its output goes to files, so it never blocks on a pipe.
 
-    def __init__(self, arguments: list[str], folder: Path, env: dict[str, str]) -> None:
+    `pipes` gives it another `stdin` or `stdout`.
+    """
+
+    def __init__(
+        self, arguments: list[str], folder: Path, env: dict[str, str], **pipes: Any
+    ) -> None:
         folder.mkdir(parents=True)
         self.folder = folder
         self.log_file = folder / "log.jsonl"
@@ -57,9 +63,7 @@ class Node:
                 [*COMMAND, *arguments],
                 cwd=folder,
                 env=env,
-                stdin=subprocess.DEVNULL,
-                stdout=out,
-                stderr=err,
+                **{"stdin": subprocess.DEVNULL, "stdout": out, "stderr": err} | pipes,
             )
 
     @property
@@ -130,12 +134,15 @@ class Nodes:
         for node in self._started:
             node.process.kill()
             node.process.wait()
+            for pipe in filter(None, (node.process.stdin, node.process.stdout)):
+                with suppress(BrokenPipeError):
+                    pipe.close()
         shutil.rmtree(self._runtime_dir)
 
-    def start(self, *arguments: object, env: dict[str, str] | None = None) -> Node:
+    def start(self, *arguments: object, env: dict[str, str] | None = None, **pipes: Any) -> Node:
         """Any command, exactly as given."""
         words = [str(word) for word in arguments]
-        node = Node(words, self._next_folder(), self.env | (env or {}))
+        node = Node(words, self._next_folder(), self.env | (env or {}), **pipes)
         self._started.append(node)
         return node
 
@@ -146,12 +153,17 @@ class Nodes:
         return node
 
     def peer(
-        self, name: str, *options: object, env: dict[str, str] | None = None, wait: bool = True
+        self,
+        name: str,
+        *options: object,
+        env: dict[str, str] | None = None,
+        wait: bool = True,
+        **pipes: Any,
     ) -> Node:
         """A peer. One started under the same name again has the same output directory."""
         output_dir = self.folder / name
         output_dir.mkdir(exist_ok=True)
-        node = self._node("peer", name, "--output-dir", output_dir, *options, env=env)
+        node = self._node("peer", name, "--output-dir", output_dir, *options, env=env, **pipes)
         node.output_dir = output_dir
         if wait:
             node.wait_for("listening")
@@ -165,14 +177,21 @@ class Nodes:
         return group
 
     def source(
-        self, file: Path, *options: object, name: str = "source", env: dict[str, str] | None = None
+        self,
+        file: Path,
+        *options: object,
+        name: str = "source",
+        env: dict[str, str] | None = None,
+        **pipes: Any,
     ) -> Node:
-        return self._node("source", name, "--file", file, *options, env=env)
+        return self._node("source", name, "--file", file, *options, env=env, **pipes)
 
-    def _node(self, role: str, name: str, *options: object, env: dict[str, str] | None) -> Node:
+    def _node(
+        self, role: str, name: str, *options: object, env: dict[str, str] | None, **pipes: Any
+    ) -> Node:
         network = ("--interface", "lo", "--port", self.port, "--name", name)
         log = ("--json", "--log-file", self._next_folder() / "log.jsonl")
-        return self.start(role, *network, *log, *options, env=env)
+        return self.start(role, *network, *log, *options, env=env, **pipes)
 
     def _next_folder(self) -> Path:
         return self.folder / f"process-{len(self._started)}"

@@ -60,7 +60,7 @@ def _time_limit(scenario: Scenario) -> float:
     """Far beyond any working transfer. The nodes' own time-outs end a failing one before it."""
     channel = scenario.mean_channel
     frames = max(scenario.packets / channel.direct_share, (scenario.batches or 0) * 64)
-    slowness = max(1, scenario.rate / (scenario.capacity or scenario.rate))
+    slowness = max(1, scenario.full_rate / (scenario.capacity or scenario.rate))
     return 600 + 20 * channel.peers * frames * scenario.frame_seconds * slowness
 
 

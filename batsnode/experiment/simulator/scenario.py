@@ -1,5 +1,6 @@
 """One simulated experiment. Its fields are the options of `simulate` and the keys of a sweep."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, lru_cache
@@ -76,7 +77,7 @@ PARSERS: dict[str, values.Parser[Any]] = {
     "batches": values.whole_number(1, 1_000_000),
     "batch_size": values.whole_number(1, MAX_BATCH_SIZE),
     "packet_size": values.byte_size(limits.MIN_PACKET_SIZE, limits.MAX_PACKET_SIZE),
-    "rate": values.parse_rate,
+    "rate": values.parse_ceiling,
     "no_uplink": values.parse_switch,
     "plan_peers": _parse_peers,
     "plan_p0": values.parse_probability,
@@ -116,6 +117,7 @@ class Scenario:
     batch_size: int | None = None
     packet_size: int = 1000
     rate: float = 5e6
+    """Infinite: the group finds it."""
     no_uplink: bool = False
     plan_peers: int | None = None
     plan_p0: float | None = None
@@ -144,6 +146,10 @@ class Scenario:
                     object.__setattr__(self, name, parser(value))
                 except UsageError as error:
                     raise UsageError(f"{name}: {error}") from None
+        if self.rate == math.inf and self.capacity is None:
+            raise UsageError("rate: auto needs something to find; add capacity, like 20M")
+        if self.rate == math.inf and self.no_uplink:
+            raise UsageError("rate: a source with no uplink cannot find the rate; give a number")
         held = self.packets * self.packet_size * (len(self.peer_names) + 1)
         if self.scheme == "two-phase" and held > MAX_HELD_BYTES:
             raise UsageError(
@@ -182,8 +188,13 @@ class Scenario:
         return self.batch_size or default_batch_size(scheduler)
 
     @property
+    def full_rate(self) -> float:
+        """The rate that is given, or the one that there is to find."""
+        return self.capacity if self.capacity and self.rate == math.inf else self.rate
+
+    @property
     def frame_seconds(self) -> float:
-        return self._full_frame * 8 / self.rate
+        return self._full_frame * 8 / self.full_rate
 
     @property
     def _full_frame(self) -> int:
@@ -231,7 +242,7 @@ class Scenario:
     def world(self, seed: int) -> World:
         world = World(
             self.loss_model(),
-            self.rate,
+            self.full_rate,
             seed,
             capacity=self.capacity,
             back_pressure=self.back_pressure,
@@ -280,6 +291,8 @@ class Scenario:
         """The values in force, as JSON and CSV show them."""
         shown = {name: getattr(self, name) for name in PARSERS}
         shown |= {"peers": len(self.peer_names), "batch_size": self.packets_in_batch, "links": None}
+        if self.rate == math.inf:
+            shown["rate"] = "auto"
         if self.table:
             shown |= {"p0": self.table.common_loss, "p1": None, "p2": None}
         if self.links:
