@@ -83,9 +83,7 @@ class Station:
 
     def sharers(self, transfer: int, now: float) -> int:
         """The transfers that are on the air, this one included."""
-        self._on_air = {
-            other: at for other, at in self._on_air.items() if now - at < _ON_AIR_SECONDS
-        }
+        self._on_air = {t: at for t, at in self._on_air.items() if now - at < _ON_AIR_SECONDS}
         return len(self._on_air.keys() | {transfer})
 
     def send_data(self, transfer: int, data: wire.Data, tally: Tally) -> None:

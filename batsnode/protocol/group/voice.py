@@ -91,7 +91,7 @@ class Voice:
             first_hop(transfer.members.links, goal, me),
         )
         frames = sum(min(way[2], 4 * _MOST_COPIES) if way else 3 for way in ways)
-        return JITTER + frames * self._spacing()
+        return frames * self._spacing()
 
     def _spacing(self) -> float:
         """Between copies of an errand: long enough to overhear that it has been passed on."""

@@ -17,7 +17,7 @@ from batsnode.protocol.transfer.segment import OpenSegment
 from batsnode.protocol.transfer.transfer import Transfer
 
 _BURSTS: Final = 3
-_LONGEST_BURST: Final = 0x7FFF
+_LONGEST_BURST: Final = 0x4000
 _WORTH_TELLING: Final = 0.85
 """A recoder has the plan made anew when its packets have fallen to this share of their worth."""
 _CLEAN: Final = 0.995, 500
@@ -230,6 +230,8 @@ class Sender:
         ):
             burst += self.bursts.pop().frames
         self.bursts.append(Burst(stint.segment, last, min(burst, _LONGEST_BURST), is_fresh))
+        while (last - self.bursts[0].last) & 0xFFFF > _LONGEST_BURST:
+            self.bursts.popleft()  # Its sequence numbers would soon seem new again.
         transfer.air.sent(frames, octets, now)
         transfer.control.on_sent(last, frames, now)
         stint.frames -= frames

@@ -28,7 +28,7 @@ _TRIES: Final = 6
 """Unanswered errands after which a node counts as gone."""
 _TRIES_BEFORE_HANDING_ON: Final = 3
 """To hear whether a listener has enough. Coming back for a few packets costs more."""
-_BACK_OFF: Final = 1.3
+_BACK_OFF: Final = 1.45
 _POLLS_A_TIMEOUT: Final = 40
 """A peer that loses 90 % both ways answers one poll in thirty or so."""
 _QUIET_ROW_FRAMES: Final = 150
