@@ -41,6 +41,7 @@ def _pipeline() -> Iterator[Pipeline]:
     env = {name: value for name, value in os.environ.items() if not name.startswith("BATSNODE_")}
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
+        env["XDG_RUNTIME_DIR"] = folder
         processes = {}
         for name, words in commands.items():
             link = ["--interface", "lo", "--port", str(port), "--name", name]

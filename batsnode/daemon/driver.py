@@ -16,9 +16,10 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 
+from batsnode.daemon.ceiling import Ceiling
 from batsnode.daemon.datagrams import BATCH
 from batsnode.daemon.link import Link
-from batsnode.protocol.events import Event, Finished, NodeStatus, Progress, Started
+from batsnode.protocol.events import Event, Finished, NodeStatus
 from batsnode.protocol.node import Node
 from batsnode.protocol.ports import Job
 
@@ -41,8 +42,7 @@ class Driver:
         self._tick_at = self._loop.time() + _TICK_SECONDS
         self._flush_until = math.inf
         self._running_jobs = 0
-        self._first_rate = 0.0
-        self._ceiling: float | None = None
+        self._ceiling = Ceiling()
         self._stopping = self._must_stop = self._link_restored = False
 
     async def run(self, stop: asyncio.Event) -> None:
@@ -111,7 +111,7 @@ class Driver:
         if now >= self._tick_at:
             self._tick_at = now + _TICK_SECONDS
             self._link.check_interface()
-            self._link.check_load(self._ceiling, now)
+            self._link.check_load(self._ceiling.rate, now, self._ceiling.found)
         if self._link_restored:
             self._link_restored = False
             self._node.link_restored(now)
@@ -131,11 +131,8 @@ class Driver:
             self._running_jobs += 1
             self._worker.submit(self._work, job)
         for event in self._node.take_events():
-            if isinstance(event, Started):
-                self._first_rate, self._ceiling = event.rate, None
-            elif isinstance(event, Progress) and event.rate_limit == "ceiling":
-                self._ceiling = self._first_rate  # A transfer that has a ceiling starts at it.
-            elif isinstance(event, Finished):
+            self._ceiling.observe(event)
+            if isinstance(event, Finished):
                 event = replace(event, dropped=self._with_overflows(event.dropped))
             self._emit(event)
 

@@ -122,9 +122,12 @@ class Link:
             return _REFUSED_RETRY_SECONDS
         return _RETRY_SECONDS if self.holds_frames else _TIMER_SECONDS
 
-    def check_load(self, ceiling: float | None, now: float) -> None:
-        """Say so if the device is slower than `--rate`, or the node slower than the air."""
-        name, carried = self.interface.name, self._outlet.bottleneck(now)
+    def check_load(self, ceiling: float | None, now: float, found: float | None = None) -> None:
+        """Say so if the link is slower than `--rate`, or the node slower than the air.
+
+        `found` is the rate to which the core has slowed before the device had to push back.
+        """
+        name, carried = self.interface.name, self._outlet.bottleneck(now) or found
         if carried is not None and ceiling is not None and carried < 0.9 * ceiling:
             self._notices.warn(
                 "slow_link",

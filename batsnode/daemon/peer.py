@@ -1,7 +1,6 @@
 """Sets up a peer from its settings and runs it."""
 
 import asyncio
-import gc
 import os
 import random
 from contextlib import AsyncExitStack
@@ -58,8 +57,6 @@ async def _run_into_directory(
     if trouble and settings.once:
         raise UsageError(trouble)
     place = _place(interface, settings)
-    if not settings.once:
-        host.observers.append(_collect_garbage)
     async with host.listening(interface, stop), AsyncExitStack() as stack:
         host.announce()
         if trouble:
@@ -115,13 +112,6 @@ def _check_mtu(host: Host, interface: Interface, event: Event) -> None:
                 f"packets of {event.packet_size} bytes exceed the MTU of {interface.name}, so "
                 f"frames are fragmented or lost; give the source --packet-size {largest}",
             )
-
-
-def _collect_garbage(event: Event) -> None:
-    # A past transfer is a few objects in a cycle that hold megabytes. Python counts objects, so it
-    # would let many of them pile up.
-    if isinstance(event, Finished):
-        gc.collect()
 
 
 async def _expire(host: Host, inbox: DiskInbox, lifetime: float) -> None:

@@ -38,7 +38,7 @@ def test_a_stream_reaches_a_pipe_and_a_file_through_loss(nodes):
     assert has_output(piped)
     assert piped.process.stdout.readline() == b"first line\n"
     assert not (filed.output_dir / "stdin").exists()
-    shown = nodes.run("status").stdout
+    shown = nodes.run("status", env={"TMPDIR": str(nodes.folder)}).stdout
     assert shown.count("packet so far") == 3, shown
     write(source, DATA)
     source.process.stdin.close()
