@@ -96,11 +96,9 @@ class Driver:
             self._ended.set_exception(error)
 
     def _read(self, now: float) -> None:
-        receive = self._node.receive
         for _ in range(_READS_PER_TURN):
             datagrams, now = self._link.receive(now), self._loop.time()
-            for datagram in datagrams:
-                receive(datagram, now)
+            self._node.receive_all(datagrams, now)
             if len(datagrams) < BATCH:
                 return
 

@@ -7,13 +7,15 @@ deadline. The daemon, the simulator and the tests all drive these same few metho
 import math
 import random
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from itertools import groupby
 from typing import Final
 
 from batsnode.errors import BatsnodeError
 from batsnode.protocol.emulation import EmulatedLoss
 from batsnode.protocol.events import Event, NodeStatus, TransferStatus
 from batsnode.protocol.format import wire
-from batsnode.protocol.format.messages import Message, unpack_message
+from batsnode.protocol.format.messages import Message, is_newer, unpack_message
 from batsnode.protocol.format.sealing import Sealer, SealError
 from batsnode.protocol.medium.links import DUPLICATE, OVERTAKEN, Link
 from batsnode.protocol.options import NodeOptions
@@ -99,44 +101,71 @@ class Node(ABC):
 
     def receive(self, datagram: bytes, now: float) -> None:
         """Take any bytes. What cannot be used is counted and dropped."""
-        if self._ended_at is not None:
-            return
-        station = self._station
-        try:
-            if station.sealer or len(datagram) < wire.HEADER.size or datagram[:2] != wire.PREAMBLE:
-                datagram = open_datagram(datagram, station.sealer)
-            if self._emulated and self._emulated.drops(datagram):
+        if self._ended_at is None and (frame := self._open(datagram, now)):
+            self._receive(frame, (), now)
+
+    def receive_all(self, datagrams: Iterable[bytes], now: float) -> None:
+        """The same for many. On a fast link most come in runs, which cost little more than one."""
+        frames = filter(None, [self._open(datagram, now) for datagram in datagrams])
+        for key, same in groupby(frames, wire.run_key):
+            *earlier, last = run = list(same)
+            if self._ended_at is not None:
                 return
-            if not wire.FRESH <= datagram[2] & ~wire.FROM_SOURCE <= wire.QUEUED:
-                self._receive_control(wire.unpack_control(datagram), len(datagram), now)
-                return
-            if datagram[wire.SENDER] == self._own_sender:
-                return
-            transfer, sequence, data = wire.unpack_data(datagram)
-            link = station.links.get(data.sender) or station.links.add(
-                data.sender, sequence, data.from_source
-            )
-            station.note_on_air(transfer, now)
-            lost = link.note(sequence, True, now)
-            if lost < 0:
-                if lost == DUPLICATE:
-                    raise Rejected("duplicate")
-                lost = 0
-            self._understood_at = now
+            if key and earlier and self._is_in_order(run):
+                self._receive(last, earlier, now)
+            else:
+                for frame in run:
+                    self._receive(frame, (), now)
+
+    def _is_in_order(self, run: Sequence[bytes]) -> bool:
+        _, _, _, sender, sequence = wire.HEADER.unpack_from(run[0])
+        link, indexes = self._station.links.get(sender), wire.indexes_of(run)
+        is_next = link is not None and is_newer(sequence, link.sequence)
+        return is_next and indexes == sorted(set(indexes))
+
+    def _open(self, datagram: bytes, now: float) -> bytes | None:
+        """The plain frame, unless it is unreadable or this node's own."""
+        sealer = self._station.sealer
+        if sealer or len(datagram) < wire.HEADER.size or datagram[:2] != wire.PREAMBLE:
             try:
-                self._on_data(transfer, data, datagram, link, lost, now)
-            except wire.MalformedFrame:
-                link.retract(sequence)
-                raise
+                datagram = open_datagram(datagram, sealer)
+            except Rejected as rejected:
+                self._drop(rejected.cause, now)
+                return None
+        is_lost = self._emulated and self._emulated.drops(datagram)
+        return None if is_lost or datagram[wire.SENDER] == self._own_sender else datagram
+
+    def _receive(self, frame: bytes, earlier: Sequence[bytes], now: float) -> None:
+        try:
+            if wire.FRESH <= frame[2] & ~wire.FROM_SOURCE <= wire.QUEUED:
+                self._receive_data(frame, earlier, now)
+            else:
+                self._receive_control(wire.unpack_control(frame), len(frame), now)
         except Rejected as rejected:
             self._drop(rejected.cause, now)
         except wire.MalformedFrame:
             self._drop("malformed", now)
 
+    def _receive_data(self, frame: bytes, earlier: Sequence[bytes], now: float) -> None:
+        station = self._station
+        transfer, sequence, data = wire.unpack_data(frame)
+        data.earlier = earlier
+        link = station.links.get(data.sender) or station.links.add(
+            data.sender, sequence, data.from_source
+        )
+        station.note_on_air(transfer, now)
+        lost = link.note(sequence, True, now, len(earlier))
+        if lost == DUPLICATE:
+            raise Rejected("duplicate")
+        self._understood_at = now
+        try:
+            self._on_data(transfer, data, frame, link, max(lost, 0), now)
+        except wire.MalformedFrame:
+            link.retract(sequence)
+            raise
+
     def _receive_control(self, control: wire.Control, size: int, now: float) -> None:
         station = self._station
-        if control.sender == station.id:
-            return
         message = unpack_message(control)
         link = station.links.get(control.sender) or station.links.add(
             control.sender, control.sequence, control.from_source

@@ -91,6 +91,19 @@ class Station:
         tally.data += 1
         self.tally.data += 1
 
+    def send_fresh(
+        self,
+        transfer: int,
+        like: wire.Data,
+        packets: list[tuple[int, int, int, bytes]],
+        tally: Tally,
+    ) -> None:
+        frames = wire.pack_fresh(transfer, self.sequence, like, packets)
+        self.outgoing.extend(map(self.sealer.seal, frames) if self.sealer else frames)
+        self.sequence = (self.sequence + len(frames)) & 0xFFFF
+        tally.data += len(frames)
+        self.tally.data += len(frames)
+
     def send_message(self, transfer: int, message: Message, tally: Tally) -> int:
         """Returns the bytes it takes on the air."""
         return self.send_control(transfer, kind_of(message), pack_message(message), tally)

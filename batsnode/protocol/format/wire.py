@@ -3,6 +3,7 @@
 import struct
 import zlib
 from bisect import bisect_left
+from collections.abc import Iterable, Sequence
 from typing import Final
 
 import msgspec
@@ -68,6 +69,8 @@ class Data(msgspec.Struct, gc=False):
     """The sender's rank in this batch."""
     need: int = 0
     """The packets that the sender lacks; in a queued frame only 1 for some and 0 for none."""
+    earlier: Sequence[bytes] = ()
+    """Fresh frames of the same batch that arrived just before it, and are handled with it."""
 
 
 def tag_of(node: int) -> int:
@@ -94,6 +97,37 @@ def pack_data(transfer: int, sequence: int, data: Data) -> bytes:
         need = min(bisect_left(_NEEDS, data.need), 255)
         return RECODED_HEADER.pack(*head, data.rank, data.worth, need) + data.body
     return _QUEUED_HEADER.pack(*head, data.need > 0, data.asked) + data.body
+
+
+def pack_fresh(
+    transfer: int, sequence: int, data: Data, packets: Iterable[tuple[int, int, int, bytes]]
+) -> list[bytes]:
+    """Frames like `data` for these (batch, degree, index, payload). `data.left` counts down."""
+    pack, flag, left = FRESH_HEADER.pack, REPORT_NOW * data.report_now, data.left
+    kind, sender, segment = (
+        FRESH | FROM_SOURCE * data.from_source,
+        data.sender,
+        data.segment & 0xFFFF,
+    )
+    worth, asked = data.worth, data.asked
+    return [
+        pack(
+            PREAMBLE, kind, transfer, sender, (sequence + n) & 0xFFFF, segment, batch, degree,
+            index | flag, worth, MANY_LEFT if left - n > MANY_LEFT else left and left - n, asked,
+        ) + payload
+        for n, (batch, degree, index, payload) in enumerate(packets)
+    ]  # fmt: skip
+
+
+def run_key(frame: bytes) -> object:
+    """The same for whole fresh frames of one batch, unless they ask for a report."""
+    if len(frame) > FRESH_HEADER.size and frame[2] & ~FROM_SOURCE == FRESH:
+        return frame[:11], frame[13:21], len(frame), frame[21] >> 7, frame[12] - frame[21] & 0xFF
+    return None
+
+
+def indexes_of(run: Iterable[bytes]) -> list[int]:
+    return [frame[21] & ~REPORT_NOW for frame in run]
 
 
 def unpack_data(frame: bytes) -> tuple[int, int, Data]:

@@ -72,20 +72,20 @@ class Link:
         self._block_start, self._block_end = (0, 0), _BLOCK
         self._clock: tuple[int, float] | None = None
 
-    def note(self, sequence: int, is_data: bool, now: float) -> int:
-        """Count a frame. Returns how many were lost before it, DUPLICATE or OVERTAKEN."""
+    def note(self, sequence: int, is_data: bool, now: float, earlier: int = 0) -> int:
+        """Count a frame, and so many just before it. Returns those lost, DUPLICATE or OVERTAKEN."""
         step = (sequence - self.sequence) & 0xFFFF
         if not 0 < step <= _LONGEST_GAP:
             behind = -step & 0xFFFF
             if behind < _WINDOW:
                 return self._note_late(1 << behind, is_data)
             step, self._window = 1, 0
-        self._window = (self._window << step | 1) & _WINDOW_MASK
+        self._window = (self._window << step | (2 << earlier) - 1) & _WINDOW_MASK
         self.sequence, self.heard_at = sequence, now
         if is_data:
             self.last_data = sequence, now
-            self.data_frames += 1
-            self.heard += 1
+            self.data_frames += 1 + earlier
+            self.heard += 1 + earlier
             self.sent += step
             if self.sent >= self._block_end:
                 self._end_block()
@@ -93,7 +93,7 @@ class Link:
             self._count_lost(step - 1)
             self._count_control(1, 1)
             self._doubt()
-        return step - 1
+        return step - 1 - earlier
 
     def catch_up(self, sequence: int) -> None:
         """Gossip says that the sender has come this far, so the frames in between are lost."""

@@ -26,6 +26,8 @@ from batsnode.protocol.transfer.segment import OpenSegment
 from batsnode.protocol.transfer.transfer import Transfer
 
 _JOURNAL_SECONDS: Final = 0.2
+_LARGE_SEGMENT: Final = 4_096
+_BRIEF_SECONDS: Final = 1.5
 _MAX_ATTEMPTS: Final = 8
 _PARTS: Final = 2 * OPEN_SEGMENTS
 _UNKNOWN: Final = 0xFFFF
@@ -43,7 +45,6 @@ class Collector:
         """Why it cannot go on. The owner looks after each job."""
         self.changes = 0
         """Rises when a segment is verified or discarded."""
-        self.unjournalled: list[tuple[int, bytes]] = []
         self._transfer, self._download = transfer, download
         self._catalogue = transfer.catalogue
         self._is_stream = transfer.manifest.is_stream
@@ -163,8 +164,8 @@ class Collector:
     def _shelve_one(self) -> bool:
         index = next((i for i, s in self.open.items() if s.need and i not in self._loading), None)
         if index is not None:
+            self._journal(self.open[index])
             self._shelved[index] = self.open.pop(index).part()
-            self._flush_journal()
         return index is not None
 
     def _load(self, segment: OpenSegment) -> None:
@@ -215,21 +216,24 @@ class Collector:
         if self.is_whole and not (self.path or self.is_delivering):
             self.is_delivering = True
             self._transfer.station.submit(self._download.deliver, self._on_delivered, self._fail)
-        self._flush_journal()
+        air = self._transfer.air
+        for segment in self.open.values():
+            # On a fast link a segment is whole before its journal would be worth the writing.
+            is_brief = _LARGE_SEGMENT <= segment.packets < _BRIEF_SECONDS / air.tick
+            is_filling = segment.index == self._latest and now - air.heard_at < _JOURNAL_SECONDS
+            if not (is_brief and is_filling):
+                self._journal(segment)
         if self.open:
             self._transfer.timers.set(Timer.STORE, now + _JOURNAL_SECONDS)
 
-    def _flush_journal(self) -> None:
-        records: dict[int, list[bytes]] = {}
-        for index, frame in self.unjournalled:
-            records.setdefault(index, []).append(frame)
-        self.unjournalled.clear()
-        for index in records.keys() - self._solving:
-            if not (self.holds(index) or self._is_stream):
-                self._submit(partial(self._download.append, index, records[index]))
+    def _journal(self, segment: OpenSegment) -> None:
+        records, segment.unjournalled = segment.unjournalled, []
+        if records and segment.index not in self._solving and not self._is_stream:
+            self._submit(partial(self._download.append, segment.index, records))
 
     def close(self) -> None:
-        self._flush_journal()
+        for segment in self.open.values():
+            self._journal(segment)
         self.open, self._kept = {}, None
         self._transfer.station.submit(self._download.close, ignore, ignore)
 

@@ -302,16 +302,18 @@ class Reception(Participant):
         if segment is None or not (is_needed or (self._paper and not data.from_source)):
             return
         try:
-            is_new = segment.add(data, lost)
+            need, new = segment.need, segment.add(data, lost)
         except ValueError as error:
             raise wire.MalformedFrame(str(error)) from None
         if not is_needed:
             return
         phase = 2 - data.from_source
-        self._received[phase - 1][is_new] += 1
+        is_new, counts = new > 0, self._received[phase - 1]
+        counts[0] += 1 + len(data.earlier) - new
+        counts[1] += min(new, need)
         self.narrator.enter_phase(segment.index, phase, now)
         if is_new:
-            collector.unjournalled.append((segment.index, frame))
+            segment.unjournalled += (*data.earlier, frame)
             transfer.liveness.note(now)
         if not segment.need:
             self._on_decodable(collector, segment, now)

@@ -135,7 +135,7 @@ class Strangers:
         self.wake = min(self.wake, stranger.ask_at)
 
     def _keep(self, stranger: _Stranger, early: Early) -> None:
-        octets = 2 * len(early[1]) + _FRAME_OVERHEAD
+        octets = (2 + len(early[0].earlier)) * len(early[1]) + _FRAME_OVERHEAD
         if self._octets + octets > UNANNOUNCED_BYTES:
             self._station.dropped["unannounced"] += 1
             return

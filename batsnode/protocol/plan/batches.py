@@ -19,10 +19,10 @@ class BatchLog:
     """The batch and index of the latest fresh packet."""
     changes: int = 0
 
-    def note_fresh(self, batch: int, index: int) -> None:
-        self.fresh[batch] = self.fresh.get(batch, 0) | 1 << index
-        self.last = batch, index
-        self.packets += 1
+    def note_fresh(self, batch: int, indexes: list[int]) -> None:
+        self.fresh[batch] = self.fresh.get(batch, 0) | sum([1 << index for index in indexes])
+        self.last = batch, indexes[-1]
+        self.packets += len(indexes)
         self.changes += 1
 
     def note_recoded(self, batch: int) -> None:

@@ -66,9 +66,9 @@ class Participant(ABC):
         transfer, air = self.transfer, self.transfer.air
         if data.sender != self._data_from:
             self._on_other_sender(data, now)
-        air.heard(lost, now)
+        air.heard(lost + len(data.earlier), now)
         if self._sender.stint:
-            air.charge(air.frame_bytes, now)
+            air.charge((1 + len(data.earlier)) * air.frame_bytes, now)
         if data.left and not (transfer.terms.informed and transfer.source_takes_turns):
             # It counts down, so the end is known even if its last frames are lost.
             pause = _SOURCE_PAUSE if data.left == wire.MANY_LEFT else 0.0

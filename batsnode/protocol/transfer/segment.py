@@ -23,28 +23,39 @@ class OpenSegment:
         self.log = BatchLog(code.batch_size)
         self.neighbours = Neighbours(self.log)
         self.innovative = self.plain = 0
+        self.unjournalled: list[bytes] = []
         self._useful = 100, 0
         self._yields: dict[int, tuple[float, int]] = {}
 
-    def add(self, data: wire.Data, lost: int) -> bool:
-        """True if the packet is innovative. Raises ValueError if it does not fit the code."""
+    def add(self, data: wire.Data, lost: int) -> int:
+        """How many of its packets were innovative. Raises ValueError if one does not fit."""
         if data.kind == wire.FRESH:
-            is_new = self.decoder.add_unit(data.batch, data.degree, data.index, data.body)
-            self.log.note_fresh(data.batch, data.index)
-            if data.degree == SYSTEMATIC:
-                self.plain += is_new
+            new = self._add_fresh(data)
         elif self.fresh_only:
-            return False
+            return 0
         else:
-            is_new = self.decoder.add_coded(data.batch, data.degree, data.body)
+            new = is_new = self.decoder.add_coded(data.batch, data.degree, data.body)
             if is_new:
                 self.log.note_recoded(data.batch)
             self.neighbours.on_recoded(data.sender, data.batch, is_new, lost)
             self._note_yield(data, is_new)
-        if is_new and self.need:
-            self.innovative += 1
+        if new and self.need:
+            self.innovative += min(new, self.need)
             self.recount()
-        return is_new
+        return new
+
+    def _add_fresh(self, data: wire.Data) -> int:
+        batch, degree, indexes = data.batch, data.degree, wire.indexes_of(data.earlier)
+        # The last one is checked for its length, and the others are as long.
+        new = int(self.decoder.add_unit(batch, degree, data.index, data.body))
+        if indexes:
+            add = self.decoder.add_framed_unit
+            new += sum(
+                [add(batch, degree, *unit) for unit in zip(indexes, data.earlier, strict=True)]
+            )
+        self.log.note_fresh(batch, [*indexes, data.index])
+        self.plain += new * (degree == SYSTEMATIC)
+        return new
 
     def recount(self) -> None:
         """A lower bound that is nearly always exact. Solving finds out, off the receive path."""

@@ -139,13 +139,11 @@ class Sender:
             loss = 1 - max(transfer.members.links[node][station.id].quality, 0.1)
             self._asking = wire.tag_of(node), math.ceil(math.log(0.1, loss + 0.001))
         tag, times = self._asking
-        left = stint.frames * counts_down
-        for sent, packet in enumerate(fountain.draw(stint.segment, count)):
-            frame.batch, frame.degree, frame.index, frame.body = packet
-            frame.left = min(max(left - sent, 0), wire.MANY_LEFT)
-            frame.report_now = count - sent <= times
-            frame.asked = tag if frame.report_now else named
-            station.send_data(transfer.id, frame, transfer.tally)
+        packets, plain = fountain.draw(stint.segment, count), max(count - times, 0)
+        frame.left, frame.asked = stint.frames * counts_down, named
+        station.send_fresh(transfer.id, frame, packets[:plain], transfer.tally)
+        frame.left, frame.asked, frame.report_now = (stint.frames - plain) * counts_down, tag, True
+        station.send_fresh(transfer.id, frame, packets[plain:], transfer.tally)
         self._asking = tag, max(times - count, 0)
         if self._recipe.is_plain:
             self._plain_left[stint.segment] -= count
