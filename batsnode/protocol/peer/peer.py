@@ -65,9 +65,9 @@ class Peer(Node):
             self._strangers.note(transfer, data.sender, (data, frame, link, lost), ask, now)
             return
         if reception.stage is Stage.FAILED and data.kind == wire.FRESH:
-            reception.tried.clear()
+            reception.on_new_chance()
             self._strangers.note(transfer, data.sender, None, self._may_retry(reception), now)
-        reception.on_data(data, frame, link, lost, now)
+        reception.receiver.on_data(data, frame, link, lost, now)
 
     @property
     def _has_room(self) -> bool:
@@ -79,14 +79,14 @@ class Peer(Node):
                 self._strangers.on_ask(control.transfer, message, now)
             if control.transfer == 0:
                 for offered in self._receptions.values():
-                    offered.on_message(control, message, octets, now)
+                    offered.receiver.on_message(control, message, octets, now)
                 return
         if isinstance(message, Announcement):
             self._on_announcement(control, message, control.body, now)
         elif isinstance(message, Report | Beacon) and message.gossip:
             self._on_enclosed(control, message.gossip.announcement, now)
         if reception := self._receptions.get(control.transfer):
-            reception.on_message(control, message, octets, now)
+            reception.receiver.on_message(control, message, octets, now)
             self._tidy_at = min(self._tidy_at, now + _REMEMBERED_SECONDS)
         elif not isinstance(message, Ask | Announcement) and self._has_room:
             is_over = isinstance(message, Beacon) and bool(message.reason)
@@ -132,7 +132,7 @@ class Peer(Node):
             return (
                 control.from_source and not can_mend
             ) or terms.issued_ms >= transfer.terms.issued_ms
-        is_new_chance = announcement.whole and control.sender not in reception.tried
+        is_new_chance = announcement.whole and not reception.has_tried(control.sender)
         return is_new_chance and self._may_retry(reception)
 
     def _why_not(self, announcement: Announcement, now: float) -> str:
@@ -290,13 +290,13 @@ class Peer(Node):
                 self._strangers.take(transfer) if reception.stage is not Stage.OPENING else ()
             ):
                 try:
-                    reception.on_data(*early, now)
+                    reception.receiver.on_data(*early, now)
                 except wire.MalformedFrame:
                     self._station.dropped["malformed"] += 1
 
     def link_restored(self, now: float) -> None:
         for reception in self._receptions.values():
-            reception.tried.clear()
+            reception.on_new_chance()
         if all(reception.state != State.RECEIVING for reception in self._receptions.values()):
             self._strangers.call(now, _FURTHER_CALLS if self._receptions else math.inf)
         self._renew_patience(now)

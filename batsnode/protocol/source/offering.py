@@ -41,6 +41,7 @@ from batsnode.protocol.medium.rate import FIRST_RATE
 from batsnode.protocol.options import SourceOptions
 from batsnode.protocol.plan.choice import Choice
 from batsnode.protocol.ports import Content, Feed
+from batsnode.protocol.source.caller import Caller
 from batsnode.protocol.source.script import Script
 from batsnode.protocol.source.stream import GATHER_SECONDS, POLL_SECONDS, Cutter
 from batsnode.protocol.station import Station
@@ -50,13 +51,10 @@ from batsnode.protocol.transfer.participant import Participant
 from batsnode.protocol.transfer.transfer import Transfer
 from batsnode.protocol.transfer.turns import Role
 
-_LEAST_FRAMES: Final = 16
-"""However small the file, so many frames go out, so that a peer that hears one in five is there."""
 _LINGER: Final = 0.5
 """Seconds without news before the source ends. A faint peer asks twenty times in that time."""
-_SLOWEST_CALL: Final = 0.4
+_IDLE_SECONDS: Final = 0.1
 _CHECK_SECONDS: Final = 0.5
-_LONELY_SECONDS: Final = 3.0
 _LISTED: Final = 96
 """Ids in each of a beacon's lists."""
 _BLIND_ANNOUNCEMENT_FRAMES: Final = 256
@@ -111,7 +109,8 @@ class Offering(Participant):
         self._fountain: Fountain = Fountain(station, transfer.catalogue, self._content.read_segment)
         is_scripted = options.batches or not (terms.informed and options.uplink)
         self._script = Script(transfer, options) if is_scripted and manifest.size else None
-        self._calls = self._overtakings = 0
+        self._caller = Caller(transfer, self.announcer, self._expected)
+        self._overtakings = 0
         self._news_at, self._share_done = now, 0.0
         self._announce_after = 0
         self.narrator.started(now)
@@ -129,11 +128,10 @@ class Offering(Participant):
             if not self.transfer.manifest.size or self._fountain.prepare(0, recipe):
                 self.stage = Stage.SENDING
                 self.transfer.liveness.excuse(now)
-                self.announcer.announce(0, now)
+                self._caller.begin(now)
                 self._voice.speak(now)  # On idle air, so that the peers learn our clock.
                 for timer in (Timer.SCRIPT, Timer.END, Timer.PROGRESS, Timer.INPUT):
                     self.transfer.timers.set(timer, now)
-                self.transfer.timers.set(Timer.CALL, now + self._call_interval())
 
     # What it hears
 
@@ -188,7 +186,7 @@ class Offering(Participant):
 
     # What it does
 
-    def _on_timer(self, timer: Timer, now: float, room: int) -> None:
+    def on_timer(self, timer: Timer, now: float, room: int) -> None:
         if self.stage in (Stage.LOADING, Stage.ENDED):
             return
         match timer:
@@ -197,13 +195,13 @@ class Offering(Participant):
             case Timer.SCRIPT:
                 self._follow_script(now)
             case Timer.CALL:
-                self._call(now)
+                self._caller.call(now)
             case Timer.END:
                 self._review(now)
             case Timer.PROGRESS:
                 self.narrator.emit(self.progress(now))
             case _:
-                super()._on_timer(timer, now, room)
+                super().on_timer(timer, now, room)
 
     def _take_turn(self, now: float) -> None:
         transfer = self.transfer
@@ -242,42 +240,6 @@ class Offering(Participant):
             self._announce_after = sent + min(sent + 4, _BLIND_ANNOUNCEMENT_FRAMES)
             self.announcer.announce(self._page, now)
 
-    def _has_said_enough(self) -> bool:
-        tally = self.transfer.tally
-        if self.transfer.terms.uplink:
-            return tally.data + tally.control >= _LEAST_FRAMES
-        return tally.control >= 2 * _LEAST_FRAMES
-
-    def _call(self, now: float) -> None:
-        """Repeat the announcement on idle air, while somebody may have missed it."""
-        transfer = self.transfer
-        lacks_peers = transfer.terms.uplink and not self._expected.is_met(transfer.roster)
-        is_stuck = (
-            bool(transfer.roster.unfinished)
-            and now - transfer.liveness.progress_at > transfer.heartbeat
-        )
-        is_idle = now - transfer.air.busy_at > 2 * JITTER + 8 * transfer.air.tick
-        if is_idle and (lacks_peers or is_stuck or not self._has_said_enough()):
-            self._calls += 1
-            if is_stuck or (lacks_peers and self._calls > _LEAST_FRAMES):
-                self.announcer.call_the_roll()
-            self.announcer.announce(0, now)
-            is_lonely = lacks_peers and not transfer.roster.peers()
-            if is_lonely and now - transfer.started_at > _LONELY_SECONDS:
-                cause = verdict.why_nobody(transfer.roster, transfer.station.clue)
-                transfer.station.notice("nobody", f"no peer has answered yet: {cause}", now)
-        transfer.timers.set(Timer.CALL, now + self._call_interval())
-
-    def _call_interval(self) -> float:
-        transfer = self.transfer
-        quick = JITTER + 6 * transfer.air.tick
-        slow = max(_SLOWEST_CALL, quick, 50 * len(transfer.neighbours) * transfer.air.tick)
-        if not self._has_said_enough():
-            return quick
-        if self.announcer.roll_call or transfer.tally.data:
-            return slow
-        return min(quick * 1.3 ** min(self._calls / 2, 30), slow)
-
     def _is_done(self) -> bool:
         transfer = self.transfer
         if transfer.terms.uplink:
@@ -304,7 +266,7 @@ class Offering(Participant):
         # Stay a moment for peers that are yet to be heard of.
         frames = 6 * len(transfer.roster.records)
         end = self._news_at + (_LINGER + frames * transfer.air.tick) * transfer.terms.uplink
-        if now < end or not self._has_said_enough():
+        if now < end or not self._caller.has_said_enough:
             timers.set(Timer.END, max(end, now + JITTER))
         elif self.stage is Stage.CLOSING:
             self.stage = Stage.CHECKING
@@ -356,9 +318,7 @@ class Offering(Participant):
     def _speak(self, now: float) -> None:
         transfer, roster = self.transfer, self.transfer.roster
         # Release 1 answers at once if it is listed, so only while there is nothing else to do.
-        is_waiting = (
-            transfer.members.has_release_1 and now - transfer.air.busy_at > _SLOWEST_CALL / 4
-        )
+        is_waiting = transfer.members.has_release_1 and now - transfer.air.busy_at > _IDLE_SECONDS
         missing = list(roster.unfinished) * is_waiting
         beacon = Beacon(
             transfer.terms.run,

@@ -44,7 +44,8 @@ class Source(Node):
             self._station.clue = self._station.clue or _BUSY_PEER
 
     def _advance(self, now: float, room: int) -> None:
-        self._offering.advance(now, room)
+        for timer in self._transfer.timers.take_due(now):
+            self._offering.on_timer(timer, now, room)
         self._note_end(now)
 
     def _rouse(self, now: float) -> None:

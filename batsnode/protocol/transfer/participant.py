@@ -195,12 +195,8 @@ class Participant(ABC):
 
     # What it does
 
-    def advance(self, now: float, room: int) -> None:
-        """Run the timers that are due, and queue at most `room` data frames."""
-        for timer in self.transfer.timers.take_due(now):
-            self._on_timer(timer, now, room)
-
-    def _on_timer(self, timer: Timer, now: float, room: int) -> None:
+    def on_timer(self, timer: Timer, now: float, room: int) -> None:
+        """It may queue at most `room` data frames."""
         match timer:
             case Timer.TURN:
                 self._take_turn(now)
