@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Coverage-guided fuzzing of batsnode's own parsers. Needs the extra [fuzz].
+"""Fuzzing of batsnode's parsers, guided by coverage, and of whole nodes. Needs the extra [fuzz].
 
     scripts/fuzz.py                          every target, ten minutes each
     scripts/fuzz.py wire index --seconds 30
@@ -14,9 +14,12 @@ import json
 import posixpath
 import random
 import re
+import resource
 import shutil
+import signal
 import subprocess
 import sys
+import time
 import traceback
 import zlib
 from collections.abc import Callable, Iterator
@@ -25,6 +28,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 KEY = bytes(range(32))
+HANG_SECONDS, MOST_MEGABYTES = 120, 1_500
 EDGES = [0, 1, 2, 3, 15, 16, 17, 64, 255, 256, 10_000, 16_384, 2**16 - 1, 2**32 - 1, 2**59, -1]
 ODDITIES = [None, True, 0.5, 1e-300, "", "\x1b[2J<b>$\\x$", [], {}]
 
@@ -239,17 +243,7 @@ def replace_leaf(tree: object, place: int, choice: int, values: list[object]) ->
         node[key] = value.copy() if isinstance(value, dict | list) else value
 
 
-def fuzz(name: str, folder: Path, seconds: int) -> None:
-    """Never returns: libFuzzer ends the process."""
-    import atheris
-
-    with atheris.instrument_imports(include=["batsnode", "yaml"]):
-        seeds, check = TARGETS[name](folder)
-        with suppress(Exception):
-            check(seeds[0])  # What is imported on first use must be instrumented too.
-    for seed in seeds:
-        (folder / "corpus" / f"seed-{zlib.crc32(seed):08x}").write_bytes(seed)
-
+def keeping_findings(check: Check, folder: Path) -> Check:
     def keep_going(data: bytes) -> None:
         try:
             check(data)
@@ -263,11 +257,44 @@ def fuzz(name: str, folder: Path, seconds: int) -> None:
             if not finding.exists() or len(data) < finding.stat().st_size:
                 finding.write_bytes(data)
 
-    limits = [f"-max_total_time={seconds}", "-max_len=2400", "-timeout=120", "-rss_limit_mb=1500"]
+    return keep_going
+
+
+def fuzz(name: str, folder: Path, seconds: int) -> None:
+    """Never returns: libFuzzer ends the process."""
+    import atheris
+
+    with atheris.instrument_imports(include=["batsnode", "yaml"]):
+        seeds, check = TARGETS[name](folder)
+        with suppress(Exception):
+            check(seeds[0])  # What is imported on first use must be instrumented too.
+    for seed in seeds:
+        (folder / "corpus" / f"seed-{zlib.crc32(seed):08x}").write_bytes(seed)
+    limits = [f"-max_total_time={seconds}", "-max_len=2400"]
+    limits += [f"-timeout={HANG_SECONDS}", f"-rss_limit_mb={MOST_MEGABYTES}"]
+    limits.append(f"-report_slow_units={HANG_SECONDS}")  # Slowness under load is no finding.
     output = [f"-artifact_prefix={folder}/findings/", "-print_final_stats=1"]
-    limits.append("-report_slow_units=120")  # Slowness under load is no finding; a hang is.
-    atheris.Setup([sys.argv[0], *limits, *output, str(folder / "corpus")], keep_going)
+    arguments = [sys.argv[0], *limits, *output, str(folder / "corpus")]
+    atheris.Setup(arguments, keeping_findings(check, folder))
     atheris.Fuzz()
+
+
+def draw(name: str, folder: Path, seconds: int) -> None:
+    """Random inputs, for a target in which every input is valid and coverage costs too much."""
+
+    def hangs(*_: object) -> None:
+        raise TimeoutError
+
+    seeds, check = TARGETS[name](folder)
+    check = keeping_findings(check, folder)
+    signal.signal(signal.SIGALRM, hangs)
+    resource.setrlimit(resource.RLIMIT_DATA, (MOST_MEGABYTES << 20,) * 2)
+    end, inputs = time.monotonic() + seconds, 0
+    while time.monotonic() < end:
+        signal.alarm(HANG_SECONDS)
+        check(random.randbytes(len(random.choice(seeds))))
+        inputs += 1
+    print(f"executed_units: {inputs}")
 
 
 def supervise(name: str, folder: Path, seconds: int) -> bool:
@@ -307,7 +334,7 @@ def main() -> int:
             _, check = TARGETS[name](folder)
             check(args.replay.read_bytes())
         elif args.here:
-            fuzz(name, folder, args.seconds)
+            (draw if name == "nodes" else fuzz)(name, folder, args.seconds)
         else:
             is_clean &= supervise(name, folder, args.seconds)
     return int(not is_clean)

@@ -44,7 +44,11 @@ class Link(msgspec.Struct):
 
 
 SHAPES = [wire.Data, wire.Control, Link, *messages.Message.__subclasses__()]
-ITEMS = [f"{shape.__name__.lower()}.{item}" for shape in SHAPES for item in shape.__struct_fields__]
+ITEMS_OF = {
+    shape: {name: f"{shape.__name__.lower()}.{name}" for name in shape.__struct_fields__}
+    for shape in SHAPES
+}
+ITEMS = [item for items in ITEMS_OF.values() for item in items.values()]
 NUMBERS = [0, 0, 0, 1, 2, 3, 4, 5, 17, 100, 255, 10_000, 0x7FFF, 0x8000, 0xFFFE, 0xFFFF]
 LARGE_NUMBERS = [0x10000, 2**31, 2**32 - 2, 2**32 - 1, 10**12, 2**63 - 1, -1]
 TEXTS = ["", "\x1b[2J<b>$\\x$", "stream", "bundle", "a", "ü" * 24]
@@ -126,6 +130,7 @@ class Change:
 class Forger:
     def __init__(self, world: World, changes: Sequence[Change], heard: list[bytes]) -> None:
         self._world, self._changes, self._heard = world, changes, heard
+        self._wanted = {change.item for change in changes}
         self._counts = [0] * len(changes)
         self._nodes: list[int] = []
         self._places: dict[str, int] = {}
@@ -159,6 +164,8 @@ class Forger:
 
     def _rewrite(self, item: str, value):
         inner = self._rewrite_inside(item, value)
+        if item not in self._wanted:
+            return inner
         if item not in self._places:
             self._places[item] = -1
             for number, change in enumerate(self._changes):
@@ -177,9 +184,10 @@ class Forger:
 
     def _rewrite_inside(self, item: str, value):
         if isinstance(value, msgspec.Struct):
-            owner = type(value).__name__.lower()
-            for name in value.__struct_fields__:
-                setattr(value, name, self._rewrite(f"{owner}.{name}", getattr(value, name)))
+            for name, inner_item in ITEMS_OF[type(value)].items():
+                inner = getattr(value, name)
+                if inner_item in self._wanted or not isinstance(inner, int):
+                    setattr(value, name, self._rewrite(inner_item, inner))
         elif isinstance(value, list | tuple):
             return [self._rewrite_inside(item, inner) for inner in value]
         elif item in PACKED and value:
@@ -238,6 +246,8 @@ def assert_sound(group: Group, changes: Sequence[Change]) -> None:
 
 
 def seeds() -> list[bytes]:
+    """With few changes a transfer gets further; with many, more is tried."""
     return [
-        bytes([mode]) + random.Random(mode).randbytes(1 + 12 * _CHANGE.size) for mode in range(32)
+        bytes([mode]) + random.Random(mode).randbytes(1 + changes * _CHANGE.size)
+        for mode, changes in enumerate((24, 16, 8, 4))
     ]
