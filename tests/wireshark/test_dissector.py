@@ -83,6 +83,10 @@ def flatten(name, value, fields):
     if isinstance(value, msgspec.Struct):
         for member, inner in msgspec.structs.asdict(value).items():
             flatten(f"{type(value).__name__.lower()}.{member}", inner, fields)
+    elif name == "turn.absent":
+        for node, version in value:
+            fields["absentee.node"].append(node)
+            fields["absentee.version"].append(version)
     elif isinstance(value, list | tuple):
         for inner in value:
             flatten(name, inner, fields)
@@ -178,6 +182,8 @@ def invent(kind, rng, name=""):
             return kind.cls(*(invent(f.type, rng, f"{owner}.{f.name}") for f in kind.fields))
         case msgspec.inspect.ListType() | msgspec.inspect.VarTupleType():
             return [invent(kind.item_type, rng, name) for _ in range(2)]
+        case msgspec.inspect.TupleType():
+            return [invent(inner, rng) for inner in kind.item_types]
         case _ if name in PACKED:
             packed = messages.pack_message(invent(msgspec.inspect.type_info(PACKED[name]), rng))
             return packed if isinstance(kind, msgspec.inspect.BytesType) else msgspec.Raw(packed)

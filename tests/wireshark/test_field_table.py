@@ -16,6 +16,7 @@ def test_the_dissector_lists_each_messages_fields_in_order():
         for name, fields in zip(parts[::2], parts[1::2], strict=True)
     }
     del listed["survey"]  # Only release 1 writes it.
+    del listed["absentee"]  # A plain pair.
     shapes = [*vars(messages).values(), *vars(rows).values()]
     assert listed == {
         shape.__name__.lower(): shape.__struct_fields__
