@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Measures what resuming, a key, a long life and directories cost, in the lab. Needs root.
 
-    scripts/bench_faults.py                  every figure of docs/faults.md
+    scripts/bench_faults.py                  every figure, for docs/benchmark.md
     scripts/bench_faults.py resume --runs 5
 
 Three peers on the paper's testbed channel, packets of 1,000 bytes, frames counted by the kernel.

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Measure whole transfers in the namespace lab. docs/large-files.md has a result.
+"""Measure whole transfers in the namespace lab. docs/benchmark.md has a result.
 
 With no part named it runs the codec's benchmark too, so one run prints every ratio. It needs
 root, nftables, uftp on PATH and 5 GB under TMPDIR; `streams` runs on loopback and needs no root.

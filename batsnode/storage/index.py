@@ -1,4 +1,4 @@
-"""The index at the head of a directory's stream. docs/storage.md has the format.
+"""The index at the head of a directory's stream. docs/wire-format.md has the format.
 
 Each entry is written as its difference from the one before. No general compressor is used, since
 their output varies between builds: a peer recognises a directory by making the same bytes again.

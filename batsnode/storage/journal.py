@@ -1,4 +1,4 @@
-"""A segment's journal: opaque records in checksummed blocks. docs/storage.md has the format.
+"""A segment's journal: opaque records in checksummed blocks. docs/wire-format.md has the format.
 
 Blocks are only appended, and reading stops at the first that does not check. So whatever a crash
 leaves at the end costs those records and nothing before them.

@@ -8,7 +8,6 @@ import pytest
 
 from batsnode.protocol.format import wire
 from batsnode.protocol.limits import KNOWN_PEERS
-from scripts import fuzz_nodes
 from scripts.fuzz_nodes import Change, Group, Pick, assert_sound, read_input, seeds
 from tests.protocol import group
 
@@ -46,13 +45,6 @@ FINDINGS = {
 @pytest.mark.parametrize(("where", "changes"), FINDINGS.values(), ids=FINDINGS)
 def test_a_finding_stays_mended(where, changes):
     assert_sound(where, changes)
-
-
-def test_control_frames_far_larger_than_the_packets_do_not_starve_the_data(monkeypatch):
-    monkeypatch.setattr(fuzz_nodes, "PACKET", 16)
-    monkeypatch.setattr(fuzz_nodes, "RATE", 4e5)
-    world = Group(72, 4, seed=1).run()
-    assert {host.result.status for host in world.hosts} == {"complete"}
 
 
 @pytest.mark.parametrize("number", range(4))

@@ -1,4 +1,4 @@
-"""Leads a link probe, and works out the channel from the peers' reports. See docs/probe.md."""
+"""Leads a link probe, and works out the channel from the peers' reports. See docs/networks.md."""
 
 import itertools
 import statistics
