@@ -1,7 +1,7 @@
 """The link probe: its messages, and the part that every peer plays in it.
 
 `batsnode doctor --probe` leads. A peer only counts the test frames it hears, sends its own when
-called, and reports its counts when queried. docs/probe.md gives the byte layout.
+called, and reports its counts when queried. docs/wire-format.md gives the byte layout.
 """
 
 import math

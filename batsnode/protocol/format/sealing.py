@@ -1,4 +1,4 @@
-"""Authenticated encryption of frames under the group's key. docs/security.md has the format.
+"""Authenticated encryption of frames under the group's key. docs/wire-format.md has the format.
 
 Every node draws a random session id when it starts and derives its own subkey from it. The nonce
 is a counter under that subkey, so it cannot repeat across nodes or restarts, and nothing needs to

@@ -7,7 +7,7 @@ from typing import Final
 
 from batsnode.protocol.format.rows import Burst, Inbound, Part, Row
 
-TRIAL_FRAMES: Final = 64
+TRIAL_FRAMES: Final = 48
 """What a link that is only hoped for may be sent before its receiver has to report."""
 LEAST_CHANCE: Final = 0.15
 """A packet less likely than this to be new is not worth a frame."""
@@ -74,7 +74,8 @@ def has_renewed(need: float, need_then: int) -> bool:
 
 
 def credit(link: Inbound) -> int:
-    return min(max(TRIAL_FRAMES, _FRAMES_A_SAMPLE * link.samples), _MOST_UNREPORTED)
+    trial = round(TRIAL_FRAMES * (1 + 2 * link.quality**2))  # A good hope is seldom far wrong.
+    return min(max(trial, _FRAMES_A_SAMPLE * link.samples), _MOST_UNREPORTED)
 
 
 def unreported(link: Inbound, last: int) -> int:

@@ -39,7 +39,7 @@ from batsnode.protocol.group.members import EVERYTHING
 from batsnode.protocol.limits import MAX_REASON_BYTES
 from batsnode.protocol.medium.rate import FIRST_RATE
 from batsnode.protocol.options import SourceOptions
-from batsnode.protocol.plan.choice import Choice
+from batsnode.protocol.plan.senders import Choice
 from batsnode.protocol.ports import Content, Feed
 from batsnode.protocol.source.caller import Caller
 from batsnode.protocol.source.script import Script

@@ -22,7 +22,8 @@ from batsnode.protocol.format.messages import (
 )
 from batsnode.protocol.format.rows import SOURCE, Part, Row, micros, pack_links
 from batsnode.protocol.group.voice import FIRST_BEATS, Voice
-from batsnode.protocol.plan.choice import Choice
+from batsnode.protocol.limits import KNOWN_PEERS
+from batsnode.protocol.plan.senders import Choice
 from batsnode.protocol.timers import Timer
 from batsnode.protocol.transfer import release_1
 from batsnode.protocol.transfer.announcer import Announcer
@@ -168,6 +169,9 @@ class Participant(ABC):
         record = roster.records.get(entry.node)
         before, lives = record.entry if record else None, roster.own_earlier_lives
         if not roster.merge(entry, packed, is_first_hand, now):
+            if roster.is_full:
+                message = f"more than {KNOWN_PEERS} peers are in range; the rest are not followed"
+                transfer.station.notice("too_many_peers", message, now)
             return
         is_change = before is None or before.state != entry.state
         # Gossip has told when any progress was, unless it came through release 1.

@@ -20,7 +20,8 @@ from msgspec.structs import replace
 from batsnode.protocol.format.messages import State, pack_message, unpack
 from batsnode.protocol.format.rows import MAX_ABSENT, Turn
 from batsnode.protocol.group.voice import Voice
-from batsnode.protocol.plan.choice import Choice, Plan, Situation, make_plan
+from batsnode.protocol.plan.choice import Plan, make_plan
+from batsnode.protocol.plan.senders import Choice, Situation
 from batsnode.protocol.timers import JITTER, Timer
 from batsnode.protocol.transfer.transfer import Transfer
 
