@@ -140,3 +140,7 @@ class Turn(Message):
     """Bit/s: what the last sender found the air to carry."""
     absent: Annotated[tuple[tuple[U32, U16], ...], Meta(max_length=MAX_ABSENT)] = ()
     """Nodes that did not answer, each with the version of its row. A later row clears it."""
+    recodings: Percent = 0
+    """Turns in a row that have gone to peers in need."""
+    passes: Percent = 0
+    """Turns in a row in which nothing was sent."""

@@ -166,6 +166,12 @@ class Roster:
             del self.unfinished[node]
         return settled
 
+    def settle_silent(self, since: float) -> list[int]:
+        settled = [node for node, record in self.unfinished.items() if record.updated_at < since]
+        for node in settled:
+            del self.unfinished[node]
+        return settled
+
     def retell(self, nodes: Iterable[int]) -> bool:
         """Somebody asks after these peers. True if the end of any is known here."""
         ended = [r for node in nodes if (r := self.records.get(node)) and r.entry.is_final]

@@ -8,6 +8,7 @@ from batsnode.protocol.format import wire
 from batsnode.protocol.format.rows import Inbound
 from batsnode.protocol.group.voice import Voice
 from batsnode.protocol.medium.links import MEASURED, Link
+from batsnode.protocol.plan.standings import LEAST_CHANCE
 from batsnode.protocol.timers import JITTER, Timer
 from batsnode.protocol.transfer.segment import OpenSegment
 from batsnode.protocol.transfer.transfer import Transfer
@@ -30,6 +31,8 @@ class Cues:
         """Silences in a row."""
         self._transfer, self._voice = transfer, voice
         self._told: Mapping[int, Inbound] = {}
+        self._told_poor: set[int] = set()
+        """Recoders that have been told how little they have for this peer."""
         self._wasted = self._listed_packets = 0
         self._answers, self._answer_after = 0, -math.inf
         self._quality = 1.0
@@ -48,7 +51,7 @@ class Cues:
         self._listed_packets = min(self._listed_packets, segment.log.packets)
         is_news = self.is_surprised(data.sender, link)
         if data.kind == wire.RECODED and not self.wants_holdings:
-            self._wasted += not is_new
+            self._wasted += not is_new and data.sender not in self._told_poor
             has_grown = self._listed_packets < (1 - _STALE_HOLDINGS) * segment.log.packets
             is_due = transfer.air.frames - self._reported_frames > 3 * transfer.speakers
             if has_grown or (self._wasted >= _WASTED_PACKETS and is_due):
@@ -78,6 +81,10 @@ class Cues:
         transfer = self._transfer
         self.wants_holdings, self._reported_frames = False, transfer.air.frames
         self._told = transfer.members.links[transfer.station.id]
+        parts = transfer.members.all[transfer.station.id].parts
+        self._told_poor = {
+            y.recoder for part in parts for y in part.yields if y.new < 100 * LEAST_CHANCE
+        }
         self._listed_packets = listed.log.packets if listed else self._listed_packets
         self._wasted *= listed is None
 

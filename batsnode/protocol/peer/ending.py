@@ -16,8 +16,8 @@ _CONFIRMATIONS: Final = 10
 _TELLING_FRAMES: Final = 8
 """So many data frames should have arrived, going by the control frames that did."""
 _BACK_OFF: Final = 1.3
-_DESERTED_BEATS: Final = 6
-"""A peer that hears nobody for so long, though it asks, is of no use to anybody."""
+_GONE_BEATS: Final = 5
+"""A node of which there is no news for so long has left, and its last words were missed."""
 
 
 def diagnose(transfer: Transfer) -> str:
@@ -81,6 +81,7 @@ class Farewell:
     def is_over(self, has_failed: bool, is_sending: bool, now: float) -> bool:
         """If not, the timer is set for the next look."""
         transfer = self._transfer
+        transfer.forget_silent(now - self._gone_seconds)
         end = self._confirm(has_failed, now)
         if not has_failed:
             end = max(end, self._needed_until())
@@ -90,16 +91,22 @@ class Farewell:
             transfer.timers.set(Timer.END, min(end, self._try_at, now + transfer.heartbeat))
         return now >= end
 
+    @property
+    def _gone_seconds(self) -> float:
+        return _GONE_BEATS * max(self._transfer.heartbeat, LINGER)
+
     def _needed_until(self) -> float:
         transfer = self._transfer
         crowd = 4 * len(transfer.neighbours) * transfer.air.tick
         until = max(self._needed_at, transfer.air.sent_at) + LINGER + crowd
         if self._voice.beats < FIRST_BEATS and transfer.timers[Timer.BEAT] < math.inf:
             until = max(until, transfer.timers[Timer.BEAT] + JITTER)
-        if transfer.roster.unfinished or not transfer.is_closed:
-            heard_at = max(transfer.air.heard_at, *transfer.neighbours.values(), self._needed_at)
-            deserted_at = heard_at + _DESERTED_BEATS * max(transfer.heartbeat, LINGER)
-            until = max(until, min(transfer.give_up_at, deserted_at))
+        if transfer.roster.unfinished:
+            until = max(until, transfer.give_up_at)
+        elif not transfer.is_closed:
+            # The source may yet need this peer to pass on the last news.
+            heard_at = max(transfer.members.source_heard_at, self._needed_at)
+            until = max(until, min(heard_at + self._gone_seconds, transfer.give_up_at))
         return until
 
     def _confirm(self, has_failed: bool, now: float) -> float:

@@ -199,7 +199,7 @@ class Reception:
             return
         if isinstance(self._download, StreamDownload):
             self.is_refused = True
-            reason = f"the stream is cut short after {self._download.written} bytes: {reason}"
+            reason = f"the stream is cut short after {self._download.cut()} bytes: {reason}"
         self.stage, self._ended_at, self._fountain = Stage.FAILING, now, None
         self.receiver.end(State.FAILED, reason, self.is_unwanted, now)
         if self._collector:

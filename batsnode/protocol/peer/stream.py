@@ -14,11 +14,15 @@ class StreamDownload:
     def __init__(self, sink: Sink, catalogue: Catalogue) -> None:
         self.delivered: str | None = None
         self.hashes: Mapping[int, bytes] = {}
-        self.written = 0
-        """Bytes."""
+        self._written = 0
         self._sink, self._catalogue = sink, catalogue
         self._segments: dict[int, Bytes] = {}
-        self._next = 0
+        self._next, self._is_cut = 0, False
+
+    def cut(self) -> int:
+        """Write no more. Returns the bytes so far."""
+        self._is_cut = True
+        return self._written
 
     def journalled(self) -> Mapping[int, Sequence[bytes]]:
         return {}
@@ -31,9 +35,9 @@ class StreamDownload:
 
     def store_segment(self, segment: int, data: Bytes, digest: bytes) -> None:
         self._segments[segment] = data
-        while self._next in self._segments:
+        while self._next in self._segments and not self._is_cut:
             self._sink.write(self._segments[self._next])
-            self.written += len(self._segments[self._next])
+            self._written += len(self._segments[self._next])
             self._segments.pop(self._next - STREAM_WINDOW - 1, None)
             self._next += 1
 
@@ -43,7 +47,7 @@ class StreamDownload:
         return self._segments[segment]
 
     def deliver(self) -> str:
-        if self.written != self._catalogue.size:
+        if self._written != self._catalogue.size:
             raise StorageError("its end does not match what came before; use --key-file")
         return self._sink.deliver()
 

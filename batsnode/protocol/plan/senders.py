@@ -17,6 +17,8 @@ _RECODING_COST: Final = 1.01
 _RECODING_GAIN: Final = 0.04
 """The share of all frames to come that recoding has to save. It takes reports of holdings and
 short turns, and the estimates that it rests on are rough."""
+_USUAL_RECODINGS: Final = 6
+"""When it takes more turns than this, the estimates are off, and it has to promise more."""
 _FIRST_HAND: Final = 0.1
 """The share of its packets that a recoder has heard fresh. Passing on what others have recoded
 can wait until it has decoded, unless no holder is there."""
@@ -43,6 +45,10 @@ class Situation:
     planner: int
     sent: int
     """The planner's frames in this turn."""
+    must_send: bool
+    """The turn has gone round with nothing sent."""
+    recodings: int
+    """Turns in a row that have gone to recoders."""
     absent: Collection[int]
     """Nodes that did not take the turn when it was offered."""
     packets: Mapping[int, int]
@@ -112,13 +118,15 @@ class _Problem:
         step = self._finish_turn(shares) or self._first_step(shares)
         if step is None or step[0] not in self._holders:
             # Is it nearly as good if a holder goes on until somebody has decoded?
-            cost = cost * (1 + _RECODING_GAIN) if step else math.inf
+            gain = _RECODING_GAIN * max(self._situation.recodings / _USUAL_RECODINGS, 1) ** 2
+            cost = cost * (1 + gain) if step else math.inf
             for holder in sorted(self._holders, key=self._until_one_decodes)[:_HOLDERS_TRIED]:
                 frames = self._until_one_decodes(holder)
                 plain_shares, plain_cost = self._program.solve(holder, frames)
                 plain_cost += _HANDOVER_FRAMES * (-1 if holder == self._planner else 1)
                 if plain_cost < cost:
                     step, shares, cost = (holder, frames), plain_shares, plain_cost
+        step = self._break_the_tie(shares) or step
         if step:
             step = step[0], min(step[1], self._until_one_decodes(step[0]))
         return step, sum(shares.values())
@@ -140,6 +148,15 @@ class _Problem:
         left = self._turn_length(shares) - sent
         is_useful = any(own.node in p.hears and p.new_from(own) == 1 for p in self._peers.values())
         return (own.node, left) if left >= 1 and is_useful else None
+
+    def _break_the_tie(self, shares: Mapping[int, float]) -> Step | None:
+        own, left = self._peers.get(self._planner), self._turn_length(shares) - self._situation.sent
+        if not self._situation.must_send or left < 1:
+            return None
+        if own is None or own.need >= self._packets:
+            return (self._planner, left) if self._planner in self._holders else None
+        is_useful = any(own.node in p.hears and p.new_from(own) for p in self._peers.values())
+        return (own.node, left) if is_useful else None
 
     def _may_recode(self, peer: Standing) -> bool:
         return not self._holders or peer.fresh >= _FIRST_HAND * (self._packets - peer.need)

@@ -235,6 +235,8 @@ class Offering(Participant):
 
     def _send(self, now: float, room: int) -> None:
         super()._send(now, room)
+        if self._is_scripted:
+            self.transfer.liveness.note(now)  # Others wait for its end, which is sure to come.
         sent = self.transfer.tally.data
         if not self.transfer.terms.uplink and sent >= self._announce_after:
             self._announce_after = sent + min(sent + 4, _BLIND_ANNOUNCEMENT_FRAMES)

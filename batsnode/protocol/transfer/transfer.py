@@ -75,6 +75,11 @@ class Transfer:
                 self.members.retire(node)
         self.is_closed = is_closed
 
+    def forget_silent(self, since: float) -> None:
+        """Wait no longer for peers of which there has been no news. The source still does."""
+        for node in self.roster.settle_silent(since):
+            self.members.retire(node)
+
     @property
     def source_takes_turns(self) -> bool:
         """If not, it sends when it sees fit, and the peers make way."""

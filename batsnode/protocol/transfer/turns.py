@@ -29,10 +29,18 @@ _TRIES: Final = 6
 """Unanswered errands after which a node counts as gone."""
 _TRIES_BEFORE_HANDING_ON: Final = 3
 """To hear whether a listener has enough. Coming back for a few packets costs more."""
+_ASKED_AT_ONCE: Final = 16
+_PASSES: Final = 2
+"""Two maps may each name the other's node. After so many empty turns the holder sends if it can."""
 _BACK_OFF: Final = 1.45
 _POLLS_A_TIMEOUT: Final = 40
 """A peer that loses 90 % both ways answers one poll in thirty or so."""
 _QUIET_ROW_FRAMES: Final = 150
+"""For so long the row of a quiet peer in a crowd counts."""
+_POOR_LINK: Final = 0.3
+_SURVEYS: Final = 10
+_SURVEY_FRAMES: Final = 30
+"""For each node. Ten surveys miss a link of 35 % once in seventy times."""
 _SILENT_BEATS: Final = 2.0
 _FADE_SECONDS: Final = 0.6
 """A sender that was not heard for longer is asked whether it is there."""
@@ -54,7 +62,7 @@ class Turns:
         self._packed = pack_message(self._turn)
         self._alive_at = self._planned_at = now
         self._tries, self._try_at = 0, math.inf
-        self._sent_before = 0
+        self._sent_before = self._surveys = self._surveyed_at = 0
         self._absent_until: dict[int, float] = {}
         self._refusals: Counter[int] = Counter()
         if transfer.station.is_source:
@@ -115,6 +123,11 @@ class Turns:
                 self._voice.ask(self._turn.holder, self._tries - 1, now)
         return self._lead(now) if self.role is Role.HOLDING else None
 
+    @property
+    def _sent(self) -> int:
+        """Data frames in this turn."""
+        return self._transfer.tally.data - self._sent_before
+
     def _set(self, turn: Turn) -> None:
         self._turn, self._packed = turn, pack_message(turn)
 
@@ -127,7 +140,14 @@ class Turns:
 
     def _pass_to(self, node: int, now: float) -> None:
         me, rate = self._transfer.station.id, min(round(self._transfer.control.rate), 10**12)
-        self._set(Turn(min(self._turn.number + 1, 0xFFFFFFFF), node, 0, rate, self._turn.absent))
+        passes = 0 if self._sent or node == me else min(self._turn.passes + 1, 255)
+        member = self._transfer.members.all.get(node)
+        recodings = min(self._turn.recodings + 1, 255) if member and member.is_in_need else 0
+        self._set(
+            Turn(
+                min(self._turn.number + 1, 0xFFFFFFFF), node, 0, rate, self._turn.absent, recodings
+            )
+        )
         self._alive_at = now
         self._become({me: Role.HOLDING, 0: Role.WAITING}.get(node, Role.OFFERING), now)
         if self.role is Role.OFFERING:
@@ -213,22 +233,48 @@ class Turns:
         self._planned_at = now
         plan = make_plan(self._situation(now))
         choice = plan.choice
+        awaited = self._awaited(plan)
         if choice and choice.sender == me:
-            self._tries, self._try_at = 0, math.inf
+            self._ask_those_left_behind(plan, choice, now)
+            self._look_for_better_links(choice, now)
             return choice
         transfer.control.on_pause()
-        awaited = self._awaited(plan)
-        if choice and (not awaited or self._tries >= _TRIES_BEFORE_HANDING_ON):
+        if choice and self._turn.passes > 2 * _PASSES and now < self._alive_at + transfer.heartbeat:
+            pass  # Nobody can send what the others expect of it. Wait for fresher rows.
+        elif choice and (not awaited or self._tries >= _TRIES_BEFORE_HANDING_ON):
             self._hand_to(choice.sender, now)
         elif not self._wanted() and self._may_return_to_source(now):
             self._hand_to(transfer.members.source or 0, now)
         elif awaited and self._is_time_to_ask(awaited[0], now, len(awaited)):
-            for node in transfer.station.rng.sample(awaited, min(len(awaited), 16)):
+            for node in transfer.station.rng.sample(awaited, min(len(awaited), _ASKED_AT_ONCE)):
                 self._voice.ask(node, self._tries - 1, now)
         if transfer.roster.unfinished:
             # An absent node may be tried again by then, or a busy one asked.
             transfer.timers.by(Timer.TURN, now + transfer.heartbeat)
         return None
+
+    def _ask_those_left_behind(self, plan: Plan, choice: Choice, now: float) -> None:
+        """The plan has moved on from their segment, but they may be a packet short."""
+        me = self._transfer.station.id
+        nodes = [s.node for s in plan.awaited if me in s.hears and s.part.segment != choice.segment]
+        if not nodes:
+            self._tries, self._try_at = 0, math.inf
+        elif self._tries < _TRIES_BEFORE_HANDING_ON and self._is_time_to_ask(nodes[0], now):
+            for node in nodes[:_ASKED_AT_ONCE]:
+                self._voice.ask(node, 0, now)
+
+    def _look_for_better_links(self, choice: Choice, now: float) -> None:
+        """Over a poor link, a frame from every node costs little, and may reveal a better one."""
+        transfer, me = self._transfer, self._transfer.station.id
+        listeners = [peer for peer in choice.peers if me in peer.hears]
+        best = max(listeners, key=lambda peer: peer.hears[me], default=None)
+        if best is None or best.hears[me] > _POOR_LINK or transfer.panel:
+            return
+        interval = _SURVEY_FRAMES * transfer.speakers
+        choice.frames = min(choice.frames, interval)
+        if self._surveys < _SURVEYS and transfer.tally.data >= self._surveyed_at + interval:
+            self._surveys, self._surveyed_at = self._surveys + 1, transfer.tally.data
+            self._voice.ask(best.node, 2, now)
 
     def _awaited(self, plan: Plan) -> list[int]:
         transfer, me = self._transfer, self._transfer.station.id
@@ -292,7 +338,9 @@ class Turns:
         return Situation(
             members=members.all,
             planner=transfer.station.id,
-            sent=transfer.tally.data - self._sent_before,
+            sent=self._sent,
+            must_send=self._turn.passes >= _PASSES,
+            recodings=self._turn.recodings,
             absent=self._absent(now),
             packets={segment: transfer.catalogue.packets_in(segment) for segment in self._wanted()},
             batch_size=transfer.manifest.batch_size,
