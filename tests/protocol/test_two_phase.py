@@ -118,8 +118,8 @@ def test_the_group_keeps_to_the_rate_and_fills_it(scheduler, peers):
     group = Group(packets=800)
     group.world.capacity = 1e9
     group.send(peers, scheduler=scheduler)
-    assert group.seconds / SLOT == pytest.approx(group.world.data_frames_sent, rel=0.12)
-    assert sum(host.bytes_sent for host in group.world.hosts) * 8 / group.seconds < 1.05 * 5e6
+    rate = sum(host.bytes_sent for host in group.world.hosts) * 8 / group.seconds
+    assert 0.88 * 5e6 < rate < 1.05 * 5e6
 
 
 @pytest.mark.parametrize("scheduler", SCHEDULERS)

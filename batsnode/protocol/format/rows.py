@@ -141,6 +141,8 @@ class Turn(Message):
     absent: Annotated[tuple[tuple[U32, U16], ...], Meta(max_length=MAX_ABSENT)] = ()
     """Nodes that did not answer, each with the version of its row. A later row clears it."""
     recodings: Percent = 0
-    """Turns in a row that have gone to peers in need."""
+    """Turns that have gone to peers in need since `decoded` last rose."""
     passes: Percent = 0
     """Turns in a row in which nothing was sent."""
+    decoded: U32 = 0
+    """Segments that the group holds, summed over its nodes."""

@@ -48,7 +48,7 @@ class Situation:
     must_send: bool
     """The turn has gone round with nothing sent."""
     recodings: int
-    """Turns in a row that have gone to recoders."""
+    """Turns that have gone to recoders since anybody last decoded."""
     absent: Collection[int]
     """Nodes that did not take the turn when it was offered."""
     packets: Mapping[int, int]

@@ -139,19 +139,24 @@ class Turns:
         self._transfer.timers.set(Timer.TURN, now)
 
     def _pass_to(self, node: int, now: float) -> None:
-        me, rate = self._transfer.station.id, min(round(self._transfer.control.rate), 10**12)
-        passes = 0 if self._sent or node == me else min(self._turn.passes + 1, 255)
-        member = self._transfer.members.all.get(node)
-        recodings = min(self._turn.recodings + 1, 255) if member and member.is_in_need else 0
-        self._set(
-            Turn(
-                min(self._turn.number + 1, 0xFFFFFFFF), node, 0, rate, self._turn.absent, recodings
-            )
-        )
+        transfer, me, old = self._transfer, self._transfer.station.id, self._turn
+        turn = replace(old, number=min(old.number + 1, 0xFFFFFFFF), holder=node, beat=0)
+        turn.rate, turn.decoded = min(round(transfer.control.rate), 10**12), self._decoded()
+        turn.recodings = min(self._recodings() + (node in transfer.members.in_need), 255)
+        turn.passes = 0 if self._sent or node == me else min(old.passes + 1, 255)
+        self._set(turn)
         self._alive_at = now
         self._become({me: Role.HOLDING, 0: Role.WAITING}.get(node, Role.OFFERING), now)
         if self.role is Role.OFFERING:
             self._try_at = now
+
+    def _decoded(self) -> int:
+        count, members = self._transfer.catalogue.count, self._transfer.members.all.values()
+        decoded = sum(min(member.lowest, count) for member in members)
+        return min(max(decoded, self._turn.decoded), 0xFFFFFFFF)
+
+    def _recodings(self) -> int:
+        return self._turn.recodings if self._decoded() == self._turn.decoded else 0
 
     def _take(self, now: float) -> None:
         self._pass_to(self._transfer.station.id, now)
@@ -340,7 +345,7 @@ class Turns:
             planner=transfer.station.id,
             sent=self._sent,
             must_send=self._turn.passes >= _PASSES,
-            recodings=self._turn.recodings,
+            recodings=self._recodings(),
             absent=self._absent(now),
             packets={segment: transfer.catalogue.packets_in(segment) for segment in self._wanted()},
             batch_size=transfer.manifest.batch_size,
