@@ -9,7 +9,8 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from subprocess import DEVNULL, PIPE, Popen
+from pathlib import Path
+from subprocess import PIPE, Popen
 from typing import IO, NamedTuple
 
 from blake3 import blake3
@@ -46,16 +47,17 @@ def _pipeline() -> Iterator[Pipeline]:
         for name, words in commands.items():
             link = ["--interface", "lo", "--port", str(port), "--name", name]
             command = [sys.executable, "-m", "batsnode", *words, *link]
-            process = Popen(command, stdin=PIPE, stdout=PIPE, stderr=DEVNULL, cwd=folder, env=env)
+            with Path(folder, name).open("w") as log:
+                process = Popen(command, stdin=PIPE, stdout=PIPE, stderr=log, cwd=folder, env=env)
             processes[name] = stack.enter_context(process)
             stack.callback(process.kill)
         inlet, outlet = processes["source"].stdin, processes["piped"].stdout
         assert inlet and outlet  # noqa: PT018
         yield Pipeline(inlet, outlet, processes)
         inlet.close()
-        for name, process in processes.items():
-            if code := process.wait(120):
-                raise BatsnodeError(f"the node '{name}' of a stream ended with exit code {code}")
+        if failed := [name for name, process in processes.items() if process.wait(120)]:
+            logs = {name: Path(folder, name).read_text().splitlines() for name in failed}
+            raise BatsnodeError("; ".join(f"{name}: {log[-1:]}" for name, log in logs.items()))
 
 
 def peak_memories(size: int) -> dict[str, int]:
@@ -81,8 +83,8 @@ def peak_memories(size: int) -> dict[str, int]:
         while running := {name: p.pid for name, p in processes.items() if p.poll() is None}:
             peaks |= {name: max(peaks[name], peak_memory(pid)) for name, pid in running.items()}
             time.sleep(0.05)
-        if sent.exception() or sent.result() != received.result():
-            raise BatsnodeError(f"a stream of {size:,} bytes did not arrive as it was sent")
+    if sent.result() != received.result():
+        raise BatsnodeError(f"a stream of {size:,} bytes did not arrive as it was sent")
     return peaks
 
 
