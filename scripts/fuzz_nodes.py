@@ -10,12 +10,13 @@ import struct
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from unittest.mock import patch
 
 import msgspec
 
 from batsnode.experiment.simulator.channels import LinkTable, PaperChannel
-from batsnode.experiment.simulator.world import World
+from batsnode.experiment.simulator.world import Host, World
 from batsnode.protocol.format import manifest, messages, rows, wire
 from batsnode.protocol.options import PeerOptions, SourceOptions
 from batsnode.storage.memory import MemoryContent, MemoryFeed
@@ -24,6 +25,7 @@ NAME, PACKET, BATCH, RATE, TIMEOUT = b"pic.jpg", 500, 8, 5e6, 1.5
 FORGING_SECONDS = 3.0
 LAST_SECOND = 30.0
 """By then every node has to have ended."""
+MOST_FRAMES = 20_000
 
 PACKED = {
     "report.own": messages.Entry,
@@ -65,12 +67,14 @@ class Group:
     is_line: bool = False
     has_ceiling: bool = True
     seed: int = 0
+    reads_in_runs: bool = False
+    """As the daemon does on a fast link."""
 
     @classmethod
     def chosen_by(cls, mode: int, seed: int) -> "Group":
         shape = [(40, 40, False), (60, 12, False), (72, 4, False), (48, 40, True)][mode & 3]
         scheduler = "usefulness" if mode & 4 and not shape[2] else "informed"
-        return cls(*shape, scheduler, bool(mode & 8), not mode & 16, seed)
+        return cls(*shape, scheduler, bool(mode & 8), not mode & 16, seed, bool(mode & 32))
 
     @property
     def data(self) -> bytes:
@@ -80,6 +84,8 @@ class Group:
         line = LinkTable.symmetric({("source", "a"): 0.2, ("a", "b"): 0.2, ("b", "c"): 0.2})
         world = World(line if self.is_line else PaperChannel(0.05, 0.4, 0.1), RATE, self.seed)
         world.on_send = Forger(world, changes, [] if heard is None else heard)
+        if self.reads_in_runs:
+            world.on_receive = partial(hand_over_in_runs, world, {})
         with patch.object(manifest, "SEGMENT_PACKETS", self.segment_packets):
             for name in "abc":
                 world.add_peer(PeerOptions(name=name, once=True, timeout=TIMEOUT, wait=TIMEOUT))
@@ -88,7 +94,7 @@ class Group:
                 name="source", rate=rate, scheduler=self.scheduler, timeout=TIMEOUT
             )
             world.add_source(self._content(world), options, at=0.001)
-            world.run(until=LAST_SECOND)
+            world.run(LAST_SECOND, stop_when=lambda: world.frames_sent > MOST_FRAMES)
         return world
 
     def _content(self, world: World) -> MemoryContent | MemoryFeed:
@@ -100,6 +106,17 @@ class Group:
             world.at(0.6 + 0.05 * number, lambda piece=piece: feed.write(piece))
         world.at(1.1, feed.end)
         return feed
+
+
+def hand_over_in_runs(
+    world: World, held: dict[Host, list[bytes]], _sender: Host, host: Host, frame: bytes
+) -> list[bytes]:
+    run = held.setdefault(host, [])
+    if frame[2] & ~wire.FROM_SOURCE == wire.FRESH and len(run) < 4:
+        run.append(frame)
+        return []
+    host.node.receive_all(held.pop(host), world.now)
+    return [frame]
 
 
 @dataclass(frozen=True)
@@ -242,7 +259,12 @@ def assert_sound(group: Group, changes: Sequence[Change]) -> None:
             json.dumps(event.record(), allow_nan=False)
         if host.inbox:
             assert host.inbox.files.get(NAME, group.data) == group.data, "a wrong file"
-        assert not host.running, f"{host.name} never ends"
+    # With no key, whoever can forge an announcement can also raise the rate.
+    has_forged_rate = any(change.item in ("terms.rate", "terms.ceiling") for change in changes)
+    if world.frames_sent > MOST_FRAMES:
+        assert has_forged_rate or not group.has_ceiling, "the nodes flood the air"
+    else:
+        assert not any(host.running for host in world.hosts), "a node never ends"
 
 
 def seeds() -> list[bytes]:
