@@ -1,14 +1,17 @@
 """A source and its peers on the virtual clock."""
 
+import os
 import random
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+from batsnode.errors import StorageError
 from batsnode.experiment.simulator.channels import LinkTable, PaperChannel
 from batsnode.experiment.simulator.world import Host, World
 from batsnode.protocol import events
 from batsnode.protocol.format import wire
 from batsnode.protocol.format.messages import unpack_message
+from batsnode.protocol.format.sealing import Sealer
 from batsnode.protocol.options import PeerOptions, SourceOptions, default_batch_size
 from batsnode.storage.memory import MemoryContent
 
@@ -17,6 +20,7 @@ CLEAN = PaperChannel(0, 0, 0)
 PACKET = 1000
 SLOT = (PACKET + 54) * 8 / 5e6
 START = 0.1
+SCHEDULERS = ["informed", "usefulness"]
 
 
 def line(hops, loss):
@@ -34,6 +38,19 @@ def message_in(frame):
 
 def notices(host):
     return [notice.code for notice in host.events_of(events.Notice)]
+
+
+def statuses(source):
+    return {peer.name: peer.status for peer in source.result.peers}
+
+
+def key(secret):
+    return lambda: Sealer(bytes([secret]) * 32, os.urandom)
+
+
+class FullDisk:
+    def open(self, manifest, issued_ms):
+        raise StorageError("the disk is full")
 
 
 @dataclass
@@ -63,12 +80,29 @@ class Group:
         self.source = self.world.add_source(self.content, settings, at, sealer and sealer())
         return self.source
 
-    def send(self, peers=3, **options):
+    def send(self, count=3, /, **options):
         """The plain case: every node must end by itself."""
-        self.add_peers(peers)
+        self.add_peers(count)
         self.add_source(**options)
         assert self.world.run() == "finished"
         return self
+
+    def change_channel(self, at, channel):
+        self.world.at(at, lambda: setattr(self.world, "channel", channel))
+
+    def lose(self, is_lost):
+        """On top of the channel's losses. `is_lost` gets the sender, the receiver and the frame."""
+        self.world.on_receive = lambda *passage: [] if is_lost(*passage) else None
+
+    def record(self):
+        """A list that grows by the time, the sender and the bytes of each frame."""
+        sent = []
+        self.world.on_send = lambda host, frame: sent.append((self.world.now, host, frame))
+        return sent
+
+    def run_until(self, condition):
+        assert self.world.run(stop_when=condition) == "stopped"
+        return self.world.now
 
     def has_file(self, peer):
         return peer.inbox.files.get(b"file") == self.data

@@ -1,31 +1,31 @@
 """Each fault has a defined end."""
 
-import os
 import random
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from batsnode.errors import StorageError
 from batsnode.experiment.simulator.channels import LinkTable, PaperChannel
 from batsnode.model import Channel, fewest_frames
 from batsnode.protocol import events, limits
 from batsnode.protocol.format.messages import Announcement
-from batsnode.protocol.format.sealing import Sealer
 from batsnode.protocol.options import SourceOptions
 from batsnode.storage.memory import MemoryInbox
-from tests.protocol.group import CLEAN, SLOT, START, TESTBED, Group, is_data, message_in, notices
-
-SCHEDULERS = ["informed", "usefulness"]
-
-
-def key(secret):
-    return lambda: Sealer(bytes([secret]) * 32, os.urandom)
-
-
-def statuses(source):
-    return {peer.name: peer.status for peer in source.result.peers}
+from tests.protocol.group import (
+    CLEAN,
+    SCHEDULERS,
+    SLOT,
+    START,
+    TESTBED,
+    FullDisk,
+    Group,
+    is_data,
+    key,
+    message_in,
+    notices,
+    statuses,
+)
 
 
 @pytest.mark.parametrize("scheduler", SCHEDULERS)
@@ -98,12 +98,8 @@ def test_a_peer_that_restarts_is_one_peer_to_the_source():
 
 
 def test_peers_of_one_name_in_different_places_are_told_apart():
-    class Full:
-        def open(self, manifest, issued_ms):
-            raise StorageError("the disk is full")
-
     group = Group(CLEAN, 100)
-    group.add_peers(1, name="pi", place="a", inbox=Full())
+    group.add_peers(1, name="pi", place="a", inbox=FullDisk())
     group.add_peers(1, name="pi", place="b", at=0.2)
     source = group.add_source(peers=2)
     assert group.world.run() == "finished"

@@ -9,7 +9,7 @@ from batsnode.protocol.format.messages import Entry, Holdings, Report, unpack
 from batsnode.protocol.format.rows import Row
 from batsnode.protocol.plan.batches import BatchLog
 from batsnode.protocol.plan.usefulness import UsefulnessQueue
-from tests.protocol.group import CLEAN, SLOT, Group, is_data, message_in
+from tests.protocol.group import CLEAN, Group, is_data, message_in
 
 PAPER = {"scheduler": "usefulness", "peers": 3}
 SCHEDULERS = ["informed", "usefulness"]

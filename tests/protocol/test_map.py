@@ -1,0 +1,117 @@
+"""The map of the links: each direction by itself, measured with data frames, and kept fresh."""
+
+from random import Random
+
+import pytest
+
+from batsnode.experiment.simulator.channels import LinkTable
+from batsnode.protocol.format.messages import Beacon, Report, unpack
+from batsnode.protocol.format.rows import MAX_LINKS, Inbound, Row, unpack_links
+from batsnode.protocol.medium.links import Link, Links
+from batsnode.protocol.medium.routes import first_hop
+from tests.protocol.group import Group, is_data, line, message_in
+
+
+def hear(link, frames, quality, is_data=True, seed=0):
+    rng, first = Random(seed), link.sequence + 1
+    for number in range(first, first + frames):
+        if rng.random() < quality:
+            link.note(number & 0xFFFF, is_data, 0.0)
+    return link
+
+
+def rows_told_by(host, sent):
+    """The latest row of each node that `host` has passed on. Its own comes first."""
+    messages = [message_in(frame) for _, sender, frame in sent if sender is host]
+    gossips = [m.gossip for m in messages if isinstance(m, Report | Beacon) and m.gossip]
+    rows = [unpack(Row, packed) for gossip in gossips for packed in gossip.rows]
+    return {row.node: unpack_links(row.links) for row in rows}
+
+
+@pytest.mark.parametrize("quality", [0.05, 0.5, 0.95])
+def test_a_link_is_rated_by_the_data_frames_that_arrive(quality):
+    assert hear(Link(0, False), 3000, quality).quality == pytest.approx(quality, abs=0.04)
+
+
+def test_small_frames_do_not_raise_the_rating_of_a_measured_link():
+    link = hear(Link(0, False), 500, 0.2)
+    before = link.quality
+    assert hear(link, 200, 1.0, is_data=False).quality == pytest.approx(before, abs=0.02)
+
+
+def test_a_link_that_has_carried_only_small_frames_is_told_as_unmeasured():
+    links = Links()
+    hear(links.add(1, 0, False), 100, 1.0, is_data=False)
+    hear(links.add(2, 0, False), 100, 1.0)
+    assert {node: link.samples for node, link in links.heard_most([1, 2])} == {1: 0, 2: 100}
+
+
+def test_frames_that_gossip_tells_of_and_that_never_came_count_as_lost():
+    link = hear(Link(0, False), 10, 1.0, is_data=False)
+    link.catch_up(200)
+    assert link.is_measured
+    assert link.quality == 0
+
+
+@pytest.mark.parametrize(("before", "after"), [(0.9, 0.2), (0.2, 0.9)])
+def test_the_rating_follows_a_sudden_change_within_a_few_hundred_frames(before, after):
+    link = hear(hear(Link(0, False), 3000, before), 300, after)
+    assert link.quality == pytest.approx(after, abs=0.2)
+
+
+def test_the_rating_follows_a_slow_drift():
+    link = Link(0, False)
+    for step in range(41):
+        hear(link, 500, 0.9 - step / 100, seed=step)
+    assert link.quality == pytest.approx(0.5, abs=0.07)
+
+
+def test_a_row_names_the_source_and_the_senders_heard_most():
+    links = Links()
+    for node in range(1, 41):
+        hear(links.add(node, 0, is_source=node == 1), node, 1.0)
+    named = {node for node, _ in links.heard_most(range(1, 50))}
+    assert named == {1, *range(42 - MAX_LINKS, 41)}
+
+
+def test_news_takes_two_good_hops_before_one_faint_one_and_never_a_link_backwards():
+    qualities = {2: {1: 0.9}, 3: {1: 0.1, 2: 0.8}, 4: {3: 0.0}}
+    links = {to: {by: Inbound(q, 99, 0) for by, q in row.items()} for to, row in qualities.items()}
+    assert first_hop(links, 1, 3)[:2] == (2, 0.9)
+    assert first_hop(links, 3, 1) is None
+    assert first_hop(links, 1, 4) is None
+
+
+def test_the_source_learns_of_links_beyond_its_own_hop():
+    group = Group(line(3, 0.3), 300)
+    sent = group.record()
+    group.send(3).assert_delivered()
+    rows = rows_told_by(group.source, sent)
+    measured = [link for row in rows.values() for link in row.values() if link.samples > 100]
+    assert len(rows) == 4
+    assert len(measured) >= 2
+    assert all(link.quality == pytest.approx(0.7, abs=0.15) for link in measured)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_link_that_is_good_only_the_other_way_is_not_used(seed):
+    links = {("source", "p1"): 0, ("source", "p2"): 0, ("p1", "p3"): 0.9, ("p3", "p1"): 0}
+    links |= {("p2", "p3"): 0.1, ("p3", "p2"): 0.9}
+    group = Group(LinkTable.symmetric(links), 400, seed).send(3, expect=("p3",))
+    group.assert_delivered()
+    wrong_way, right_way, _ = (peer.result.sent.data for peer in group.peers)
+    assert wrong_way < right_way / 3
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_link_that_was_dead_is_used_when_it_comes_back(seed):
+    group = Group(line(1, 0), 300, seed)
+    group.lose(lambda _, __, frame: is_data(frame) and group.world.now < 3)
+    group.send(1).assert_delivered()
+    assert group.seconds < 12
+
+
+def test_the_map_costs_each_peer_of_a_crowd_a_few_frames():
+    group = Group(LinkTable({}, default=0.1), 60).send(24)
+    group.assert_delivered()
+    assert group.world.frames_sent - group.world.data_frames_sent < 12 * 24
