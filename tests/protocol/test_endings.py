@@ -4,7 +4,7 @@ import pytest
 
 from batsnode.experiment.simulator.channels import LinkTable
 from batsnode.protocol import events
-from tests.protocol.group import CLEAN, PACKET, SCHEDULERS, START, Group, is_data, line
+from tests.protocol.group import CLEAN, PACKET, SCHEDULERS, START, FullDisk, Group, is_data, line
 from tests.protocol.mishaps import faults_of
 
 TIMEOUT = 4
@@ -113,3 +113,22 @@ def test_a_peer_that_asks_but_never_hears_keeps_nobody_waiting_for_ever():
 @pytest.mark.parametrize("first", range(0, 100, 20))
 def test_whatever_goes_wrong_every_node_ends_on_time_and_tells_the_truth(first):
     assert [fault for seed in range(first, first + 20) for fault in faults_of(seed)] == []
+
+
+def test_a_peer_that_has_refused_a_file_does_not_try_again_in_the_same_run():
+    group = Group(CLEAN, 1000, rate=2e6)
+    (full,) = group.add_peers(1, once=False, inbox=FullDisk())
+    group.add_peers(1)
+    group.add_source()
+    group.world.run(60)
+    assert len(full.events_of(events.Finished)) == 1
+
+
+def test_a_source_that_cannot_listen_repeats_the_announcement_of_a_tiny_file():
+    served = 0
+    for seed in range(10):
+        group = Group(line(1, 0.7), 1, seed)
+        (peer,) = group.add_peers(1, wait=5, timeout=2)
+        group.send(0, uplink=False, source_loss=0.8)
+        served += bool(peer.events_of(events.Started))
+    assert served == 10

@@ -115,3 +115,15 @@ def test_the_map_costs_each_peer_of_a_crowd_a_few_frames():
     group = Group(LinkTable({}, default=0.1), 60).send(24)
     group.assert_delivered()
     assert group.world.frames_sent - group.world.data_frames_sent < 12 * 24
+
+
+def test_one_data_frame_shows_that_a_link_passes_more_than_small_ones():
+    def lose_much_data(link):
+        for _ in range(6):
+            link.catch_up(link.sequence + 100)
+            for _ in range(8):
+                link.note(link.sequence + 1, False, now=link.sequence)
+        return link
+
+    assert lose_much_data(Link(0, False)).passes_only_small_frames
+    assert not lose_much_data(hear(Link(0, False), 1, 1.0)).passes_only_small_frames

@@ -177,3 +177,11 @@ def test_a_source_that_nobody_wants_to_hear_says_why():
     assert "p1 takes only other names (--only)" in source.result.reason
     assert source.result.sent.data == 0
     assert 0 < sum(isinstance(message_in(frame), Report) for *_, frame in sent) < 30
+
+
+def test_the_table_gives_each_peers_time_from_the_start_and_its_loss():
+    group = Group(line(1, 0.3), 300).send(1, at=50)
+    (row,) = group.source.result.peers
+    took = group.peers[0].events_of(events.Delivered)[0].time - 50
+    assert took < row.seconds < took + 1
+    assert row.loss == pytest.approx(0.3, abs=0.1)

@@ -1,0 +1,48 @@
+"""The group finds the rate that the air carries, and keeps the queue short."""
+
+import math
+
+import pytest
+
+from batsnode.experiment.simulator.channels import PaperChannel
+from batsnode.protocol import events
+from batsnode.protocol.medium.air import Air
+from tests.protocol.group import PACKET, Group
+
+LOSSY = PaperChannel(0, 0.2, 0)
+
+
+def air_seconds(group):
+    return 8 * sum(host.bytes_sent for host in group.world.hosts) / group.world.capacity
+
+
+@pytest.mark.parametrize(
+    ("capacity", "ceiling", "packets"),
+    [(1e6, math.inf, 500), (1e6, 5e6, 500)],
+)
+def test_the_air_is_filled_and_no_queue_overflows(capacity, ceiling, packets):
+    group = Group(LOSSY, packets)
+    group.world.capacity = capacity
+    group.send(1, rate=ceiling).assert_delivered()
+    assert group.seconds < 1.5 * air_seconds(group)
+    assert group.world.frames_dropped == 0
+    assert group.world.frames_sent < 1.25 * packets / 0.8
+
+
+def test_a_ceiling_holds_on_air_that_would_carry_more():
+    group = Group(LOSSY, 500)
+    group.world.capacity = 1e8
+    group.send(1, rate=1e6).assert_delivered()
+    assert group.seconds > 0.95 * group.world.data_frames_sent * PACKET * 8 / 1e6
+    assert {progress.rate_limit for progress in group.source.events_of(events.Progress)} == {
+        "ceiling"
+    }
+
+
+def test_the_rate_that_a_node_tells_is_that_of_the_last_seconds():
+    air, now = Air(1e6, 1000), 0.0
+    for gap in [0.008] * 600 + [0.016] * 300:
+        air.heard(0, now := now + gap)
+    assert air.measured_rate(now) == pytest.approx(5e5, rel=0.05)
+    assert air.tick == pytest.approx(0.016, rel=0.05)
+    assert air.measured_rate(now + 10) == 0
