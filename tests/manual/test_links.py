@@ -32,3 +32,15 @@ def test_every_link_leads_somewhere(page):
 def test_every_page_is_one_link_from_the_readme():
     readme = ROOT / "README.md"
     assert set(PAGES) - {path for path, _ in links(readme)} == {readme}
+
+
+def test_the_pages_that_the_source_names_exist():
+    files = [*ROOT.glob("batsnode/**/*.py"), *ROOT.glob("scripts/*"), *ROOT.glob("wireshark/*")]
+    stale = [
+        (file.name, page)
+        for file in files
+        if file.is_file()
+        for page in re.findall(r"docs/[\w-]+\.md", file.read_text())
+        if not (ROOT / page).exists()
+    ]
+    assert stale == []
