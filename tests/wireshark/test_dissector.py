@@ -17,6 +17,7 @@ from batsnode.protocol.format import messages, rows, wire
 from batsnode.protocol.format.sealing import Sealer
 from batsnode.protocol.node import Framer
 from batsnode.settings.nodes import DEFAULT_PORT
+from scripts.fuzz_nodes import PACKED
 from tests.support.processes import wait_until
 
 pytestmark = pytest.mark.system
@@ -28,14 +29,6 @@ CARRIED = {
     wire.QUEUED: ("need", "asked"),
 }
 SHAPES = list(messages._KINDS)
-PACKED = {
-    "report.own": messages.Entry,
-    "report.others": messages.Entry,
-    "beacon.entries": messages.Entry,
-    "gossip.rows": rows.Row,
-    "gossip.turn": rows.Turn,
-    "gossip.announcement": messages.Announcement,
-}
 
 
 def dissect(capture, port=DEFAULT_PORT):
