@@ -97,3 +97,17 @@ def test_a_transfer_that_is_forgotten_is_freed_without_the_collector_of_cycles(
     assert [group.has_file(peer) for peer in peers] == [ending == "delivered"] * 2
     assert [transfer.station.name for transfer in transfers] == ["source"]
     assert not segments
+
+
+def test_a_segment_that_waits_for_a_slow_disk_is_not_pushed_out_by_later_ones(segment_packets):
+    segment_packets(20)
+    group = Group(CLEAN, 20 * 2 * OPEN_SEGMENTS)
+    (peer,) = group.add_peers(1, timeout=5)
+    group.add_source(uplink=False, batches=2)
+    group.run_until(lambda: peer.events_of(events.Started))
+    peer.node.take_jobs = list
+    group.run_until(lambda: group.source.result)
+    del peer.node.take_jobs
+    group.world.run()
+    solved = {event.segment for event in peer.events_of(events.Decodable)}
+    assert solved >= set(range(OPEN_SEGMENTS))

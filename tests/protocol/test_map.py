@@ -127,3 +127,18 @@ def test_one_data_frame_shows_that_a_link_passes_more_than_small_ones():
 
     assert lose_much_data(Link(0, False)).passes_only_small_frames
     assert not lose_much_data(hear(Link(0, False), 1, 1.0)).passes_only_small_frames
+
+
+def test_a_peer_soon_tells_of_a_link_that_has_changed():
+    group = Group(line(1, 0), 2000)
+    group.change_channel(1.5, LinkTable({("source", "p1"): 0.6, ("p1", "source"): 0}))
+    sent = group.record()
+    (peer,) = group.add_peers(1)
+    group.add_source()
+    group.world.run(2.2)
+    (links,) = (
+        row
+        for row in rows_told_by(peer, sent).values()
+        if any(way.samples > 64 for way in row.values())
+    )
+    assert [link.quality < 0.75 for link in links.values()] == [True]

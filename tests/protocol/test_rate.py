@@ -46,3 +46,11 @@ def test_the_rate_that_a_node_tells_is_that_of_the_last_seconds():
     assert air.measured_rate(now) == pytest.approx(5e5, rel=0.05)
     assert air.tick == pytest.approx(0.016, rel=0.05)
     assert air.measured_rate(now + 10) == 0
+
+
+def test_with_no_ceiling_the_rate_rises_to_what_fast_air_carries():
+    group = Group(LOSSY, 2500)
+    group.world.capacity = 2e7
+    group.send(1, rate=math.inf).assert_delivered()
+    assert max(progress.rate for progress in group.source.events_of(events.Progress)) > 1e7
+    assert group.world.frames_dropped == 0

@@ -185,3 +185,12 @@ def test_the_table_gives_each_peers_time_from_the_start_and_its_loss():
     took = group.peers[0].events_of(events.Delivered)[0].time - 50
     assert took < row.seconds < took + 1
     assert row.loss == pytest.approx(0.3, abs=0.1)
+
+
+def test_the_sources_progress_rises_and_is_whole_only_once_the_peers_have_the_file():
+    group = Group(line(1, 0.3), 1000).send(1)
+    delivered_at = group.peers[0].events_of(events.Delivered)[0].time
+    told = group.source.events_of(events.Progress)
+    before = [progress.done for progress in told if progress.time < delivered_at]
+    assert before == sorted(before)
+    assert 0.3 < before[-1] < 1 == told[-1].done
