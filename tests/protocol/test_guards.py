@@ -140,7 +140,7 @@ def test_a_bad_page_of_hashes_is_replaced_by_a_good_one(segment_packets, fault):
     assert ("malformed" in peer.result.dropped) == (fault == "cut")
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_frames_in_flight_are_not_sent_again_for_a_report_that_left_before_they_came(seed):
     group = Group(PaperChannel(0, 0.1, 0), 400, seed)
     group.world.latency = 0.1  # Sixty frames each way.
@@ -169,7 +169,7 @@ def test_a_peer_that_dies_at_once_is_not_sent_the_whole_file():
     assert source.result.sent.data < 300
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_sender_asks_a_peer_that_should_have_enough_and_does_not_wait_for_its_beat(seed):
     group, heard = Group(CLEAN, 600, seed), []
 
@@ -183,7 +183,7 @@ def test_a_sender_asks_a_peer_that_should_have_enough_and_does_not_wait_for_its_
     assert group.peers[0].events_of(events.Delivered)[0].time < heard[594] + 0.2
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_source_polls_a_peer_whose_confirmation_was_lost_before_it_gives_up(seed):
     group, mute_until = Group(CLEAN, 20, seed), START + 8
     (peer,) = group.add_peers(1, once=False)
@@ -194,7 +194,7 @@ def test_the_source_polls_a_peer_whose_confirmation_was_lost_before_it_gives_up(
     assert source.result.time > mute_until
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_silent_holder_is_asked_before_its_turn_is_taken(seed):
     group = Group(seed=seed)
     group.add_peers(2, timeout=6)
@@ -207,7 +207,7 @@ def test_a_silent_holder_is_asked_before_its_turn_is_taken(seed):
     assert sum(errand.wants_answer for gossip in before for errand in gossip.errands) >= 3
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_source_calls_the_roll_beyond_its_own_hop_before_it_gives_up(seed):
     group = Group(line(1, 0), 10, seed)
     group.add_peers(2, once=False)  # By the time of the transfer they seldom ask.

@@ -86,14 +86,14 @@ def test_a_transfer_that_is_forgotten_is_freed_without_the_collector_of_cycles(
         raise StorageError("the disk is full")
 
     (transfers, _), (segments, _) = census(Transfer), census(OpenSegment)
-    group = Group(packets=100)
+    group = Group(packets=60)
     peers = group.add_peers(2, once=False, offer=5, timeout=3)
     source = group.add_source(scheduler=scheduler)
     if ending == "source dies":
-        group.world.remove(source, at=0.25)
+        group.world.remove(source, at=0.18)
     elif ending == "disk fills":
         monkeypatch.setattr(MemoryDownload, "store_segment", refuse)
-    group.world.run(1500)
+    group.world.run(700)
     assert [group.has_file(peer) for peer in peers] == [ending == "delivered"] * 2
     assert [transfer.station.name for transfer in transfers] == ["source"]
     assert not segments

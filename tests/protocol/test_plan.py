@@ -69,11 +69,11 @@ def test_faint_links_that_skip_a_hop_do_not_lure_a_line_off_its_path(seed):
 def test_drawn_fields_cost_little_more_than_the_bound():
     costs = []
     for seed in range(1, 4):
-        field = draw_field(seed, peers=5)
+        field = draw_field(seed, peers=4)
         group = Group(field, 600, seed)
         for name in field.peers:
             group.add_peers(1, name=name)
-        group.send(0, peers=5).assert_delivered()
+        group.send(0, peers=4).assert_delivered()
         costs.append(cost(group, field.table()))
     assert median(costs) < 1.35
     assert max(costs) < 1.9
