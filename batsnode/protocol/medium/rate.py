@@ -21,7 +21,7 @@ _SLOWEST_BLIND: Final = 400e3
 _QUEUE_SECONDS: Final = 0.012
 """The queue to keep, and one frame more. It bridges a late wake-up, and a ping hardly feels it."""
 _DRAIN_SECONDS: Final = 0.3
-"""A longer queue is worked off within this time, or two round trips if that is more."""
+"""A longer queue is worked off within this time, or by a little after the next echo."""
 _STEPS: Final = 0.04, 0.3, 1.0
 """By how much the rate rises with an echo that shows no queue: at first, at most once that has
 doubled a few times, and in the very first search."""
@@ -62,7 +62,7 @@ class RateControl:
         self._samples: dict[int, _Sample] = {}
         """The latest of each listener. Their clocks are known too roughly to compare two."""
         self._step = _STEPS[-1]
-        self._found = self._longest = self._rate_before = 0.0
+        self._found = self._longest = self._rate_before = self._draining_rate = 0.0
         self._asked_at = self._echoed_at = self._fell_at = -math.inf
         self._acted_on = -1
 
@@ -125,10 +125,14 @@ class RateControl:
             last is sent.start and sample.queued < -_QUEUE_SECONDS
         ):
             return
+        is_stale = last.number < self._acted_on
         self._acted_on, self._echoed_at = number, now
         self._asked_at = max(self._asked_at, sample.sent_at)
         offered = frames * self._bits / seconds
         carried = frames * self._bits / max(seconds + sample.queued - last.queued, seconds / 4)
+        if is_stale and self._draining_rate:
+            # This listener's mean reaches back before another's newer measurement.
+            carried = min(carried, self._draining_rate)
         target = _QUEUE_SECONDS + self._bits / carried
         is_growing = sample.queued - last.queued > target / 2
         if sample.queued < target - _QUEUE_SECONDS / 2 and not is_growing:
@@ -136,7 +140,7 @@ class RateControl:
                 self._speed_up(min(offered, carried))
         else:
             since = (log[-1].number - number) * self._bits / carried - (now - sample.sent_at)
-            queue = max(sample.queued, 0) + max(since, -sample.queued) * is_growing
+            queue = max(sample.queued, 0) + max(since, -sample.queued) * (is_growing or since < 0)
             self._follow(offered, carried, queue - target, now - sample.sent_at, now)
         if self.rate >= self.ceiling:
             self.rate, self.limit = self.ceiling, "ceiling"
@@ -148,8 +152,10 @@ class RateControl:
             # Stay ahead of the device, but not so far that a burst gets through when it wakes.
             self.rate, self.limit = max(2 * carried, SLOWEST), "device"
         else:
-            self.rate = max(self.rate, carried * (1 + self._step))
+            # A queue has been worked off: go back to the pace at which it emptied.
+            self.rate = max(self.rate, carried * (1 + self._step), self._draining_rate)
             self.limit = "search" if self._step >= _STEPS[1] else self.limit
+        self._draining_rate = 0.0
         self._step = max(self._step, min(2 * self._step, _STEPS[1]))
 
     def _follow(
@@ -163,7 +169,8 @@ class RateControl:
         elif now - self._fell_at > 10 * _DRAIN_SECONDS:
             self._found *= 0.98  # It may be ours after all: a full queue neither grows nor falls.
         self._found = max(self._found, carried)
-        horizon = max(_DRAIN_SECONDS, 2 * round_trip + self._interval() * (self.limit == "link"))
+        horizon = max(_DRAIN_SECONDS, round_trip / 2, 1.5 * self._interval() * (self.limit == "link"))
         rate = carried * max(1 - excess / horizon, 0.5)
         self.rate = max(rate, _LEAST_SHARE * self._found, SLOWEST)
+        self._draining_rate = carried
         self.limit, self._step, self._rate_before = "link", _STEPS[0], 0.0

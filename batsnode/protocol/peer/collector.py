@@ -134,7 +134,9 @@ class Collector:
 
     @property
     def lowest_wanted(self) -> int:
-        return next((i for i in self._unstored() if self._need(i)), self._catalogue.count)
+        """A stream's source forgets what lies below, so there only a verified segment counts."""
+        wanted = (i for i in self._unstored() if self._is_stream or self._need(i))
+        return next(wanted, self._catalogue.count)
 
     def held_segment(self, index: int) -> OpenSegment | None:
         return self._kept if self._kept and self._kept.index == index else self.open.get(index)

@@ -168,6 +168,9 @@ class Reception:
         if now < transfer.give_up_at:
             transfer.timers.set(Timer.END, min(transfer.give_up_at, now + transfer.heartbeat))
             return
+        if collector.is_busy:
+            self.refuse(f"its reader took no segment in {transfer.station.timeout:g} s", now)
+            return
         since = now - transfer.station.timeout / 2
         self._tried = {node for node, heard_at in transfer.neighbours.items() if heard_at > since}
         self.is_refused = bool(diagnose(transfer))
@@ -230,6 +233,9 @@ class Reception:
         self.stage, self.summarised_at = Stage.OFFERING if is_complete else Stage.FAILED, now
         if self._collector and is_complete:
             self._collector.close()
+        if transfer.manifest.is_stream:
+            self._fountain = None  # A stream is sent once, so nothing is kept for latecomers.
+            self.receiver.stop_sending()
         if self.is_unwanted:
             station.notice("unwanted", self.receiver.reason, now)
             return

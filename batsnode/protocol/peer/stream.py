@@ -52,4 +52,5 @@ class StreamDownload:
         return self._sink.deliver()
 
     def close(self) -> None:
+        self._segments.clear()
         self._sink.close()
