@@ -130,7 +130,7 @@ class RateControl:
         self._asked_at = max(self._asked_at, sample.sent_at)
         offered = frames * self._bits / seconds
         carried = frames * self._bits / max(seconds + sample.queued - last.queued, seconds / 4)
-        if is_stale and self._draining_rate:
+        if is_stale and self._draining_rate and sample.queued > 4 * _QUEUE_SECONDS:
             # This listener's mean reaches back before another's newer measurement.
             carried = min(carried, self._draining_rate)
         target = _QUEUE_SECONDS + self._bits / carried
@@ -171,6 +171,8 @@ class RateControl:
         self._found = max(self._found, carried)
         horizon = max(_DRAIN_SECONDS, round_trip / 2, 1.5 * self._interval() * (self.limit == "link"))
         rate = carried * max(1 - excess / horizon, 0.5)
+        if excess < _QUEUE_SECONDS and carried >= 0.85 * offered:
+            rate = max(rate, 0.9 * self.rate)  # If few frames left, this node was late with them.
         self.rate = max(rate, _LEAST_SHARE * self._found, SLOWEST)
         self._draining_rate = carried
         self.limit, self._step, self._rate_before = "link", _STEPS[0], 0.0
