@@ -19,6 +19,8 @@ MEASURED: Final = 16
 DEAD: Final = 0.05
 """Below this quality, a control frame that does arrive casts doubt on the measurement."""
 
+_DOUBT_SECONDS: Final = 0.5
+"""Between doubts, times those that came to nothing. A sender's own questions come much faster."""
 _MEMORY: Final = 1_024
 """Samples are halved at this many, so that the estimate follows a link that drifts."""
 _CONTROL_MEMORY: Final = 32
@@ -38,10 +40,10 @@ class Link:
         "_block_end",
         "_block_start",
         "_clock",
+        "_doubt_from",
         "_doubts",
         "_letdowns",
         "_window",
-        "changes",
         "control_heard",
         "control_sent",
         "data_frames",
@@ -63,9 +65,7 @@ class Link:
         self.heard = self.sent = self.control_heard = self.control_sent = 0
         self.data_frames = 0
         """All that were ever heard."""
-        self.changes = 0
-        """Rises when the estimate has jumped."""
-        self.heard_at = 0.0
+        self.heard_at = self._doubt_from = 0.0
         self.last_data = self.sequence, -math.inf
         """The sequence number of the last data frame heard, and when."""
         self._window = self._doubts = self._letdowns = 0
@@ -153,7 +153,6 @@ class Link:
         if abs(heard - usual * sent) > 2 + _SURPRISE * math.sqrt(variance):
             # The past keeps the weight of one block, since this may be a short fade.
             self.heard, self.sent = max(heard + round(usual * _BLOCK), 0), sent + _BLOCK
-            self.changes += 1
         while self.sent > _MEMORY:
             self.heard, self.sent = -(-self.heard // 2), -(-self.sent // 2)
         self._block_start, self._block_end = (self.heard, self.sent), self.sent + _BLOCK
@@ -166,11 +165,11 @@ class Link:
             self._doubts = self._letdowns = 0
             return
         self._doubts += 1
-        if self._doubts >> self._letdowns:
+        if self._doubts >> self._letdowns and self.heard_at >= self._doubt_from:
             self._doubts, self._letdowns = 0, self._letdowns + 1
             self.heard = self.sent = 0
             self._block_start, self._block_end = (0, 0), _BLOCK
-            self.changes += 1
+            self._doubt_from = self.heard_at + _DOUBT_SECONDS * self._letdowns
 
     @property
     def is_measured(self) -> bool:

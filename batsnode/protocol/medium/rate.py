@@ -103,7 +103,9 @@ class RateControl:
 
     def wants_echo(self, now: float) -> bool:
         """True once each time."""
-        if self._start is None or now < self._asked_at + self._interval():
+        # The question or the echo may have been lost.
+        is_unanswered = self._asked_at > self._echoed_at and self.limit in ("search", "link")
+        if self._start is None or now < self._asked_at + self._interval() / (1 + is_unanswered):
             return False
         self._asked_at = now
         return True
@@ -164,6 +166,8 @@ class RateControl:
         if excess < 0.9 * self._longest:
             self._longest, self._fell_at = excess, now
         self._longest = max(self._longest, excess)
+        if self.limit == "link":  # A short sample can be far too high.
+            carried = min(carried, max(self.rate, self._found) * (1 + _STEPS[1]))
         if carried < 0.85 * offered:
             self._found = carried
         elif now - self._fell_at > 10 * _DRAIN_SECONDS:
