@@ -45,7 +45,9 @@ def finding(options: argparse.Namespace) -> Iterator[Figure]:
     for mbit in options.mbit:
         told = Batsnode(["--rate", f"{mbit:g}M"], is_told=False)
         for name, channel in (("clean", CLEAN), ("testbed", TESTBED)):
-            runs = [[_transfer(t, channel, mbit) for t in (AUTO, told)] for _ in range(options.runs)]
+            runs = [
+                [_transfer(t, channel, mbit) for t in (AUTO, told)] for _ in range(options.runs)
+            ]
             for what, limit in (("seconds", 1.2), ("frames", 1.1)):
                 auto, right = (
                     statistics.median(getattr(result, what) for result in results)
@@ -146,7 +148,9 @@ def main() -> int:
     missed = False
     for name in options.parts or parts:
         for figure in parts[name](options):
-            print(f"{figure.what:36} {figure.measured}{'  MISSED' * (not figure.passed)}", flush=True)
+            print(
+                f"{figure.what:36} {figure.measured}{'  MISSED' * (not figure.passed)}", flush=True
+            )
             missed |= not figure.passed
     return int(missed)
 

@@ -173,7 +173,9 @@ class RateControl:
         elif now - self._fell_at > 10 * _DRAIN_SECONDS:
             self._found *= 0.98  # It may be ours after all: a full queue neither grows nor falls.
         self._found = max(self._found, carried)
-        horizon = max(_DRAIN_SECONDS, round_trip / 2, 1.5 * self._interval() * (self.limit == "link"))
+        horizon = max(
+            _DRAIN_SECONDS, round_trip / 2, 1.5 * self._interval() * (self.limit == "link")
+        )
         rate = carried * max(1 - excess / horizon, 0.5)
         if excess < _QUEUE_SECONDS and carried >= 0.85 * offered:
             rate = max(rate, 0.9 * self.rate)  # If few frames left, this node was late with them.
