@@ -9,7 +9,7 @@ from batsnode.protocol.format.messages import Beacon, Report, unpack
 from batsnode.protocol.format.rows import MAX_LINKS, Inbound, Row, unpack_links
 from batsnode.protocol.medium.links import Link, Links
 from batsnode.protocol.medium.routes import first_hop
-from tests.protocol.group import Group, is_data, line, message_in
+from tests.protocol.group import PACKET, Group, is_data, line, message_in
 
 
 def hear(link, frames, quality, is_data=True, seed=0):
@@ -142,3 +142,12 @@ def test_a_peer_soon_tells_of_a_link_that_has_changed():
         if any(way.samples > 64 for way in row.values())
     )
     assert [link.quality < 0.75 for link in links.values()] == [True]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_link_that_passes_only_small_frames_gets_a_short_trial_and_no_more(seed):
+    links = {("source", "p1"): 0, ("source", "p2"): 0, ("p1", "p3"): 0, ("p2", "p3"): 0.4}
+    group = Group(LinkTable.symmetric(links), 400, seed)
+    group.lose(lambda by, to, frame: (by.name, to.name) == ("p1", "p3") and len(frame) > PACKET)
+    group.send(3, expect=("p3",)).assert_delivered()
+    assert group.peers[0].result.sent.data < 250

@@ -18,7 +18,7 @@ def air_seconds(group):
 
 @pytest.mark.parametrize(
     ("capacity", "ceiling", "packets"),
-    [(1e6, math.inf, 500), (1e6, 5e6, 500)],
+    [(1e6, math.inf, 500), (1e6, 5e6, 500), (2e7, math.inf, 2500)],
 )
 def test_the_air_is_filled_and_no_queue_overflows(capacity, ceiling, packets):
     group = Group(LOSSY, packets)
@@ -54,3 +54,16 @@ def test_with_no_ceiling_the_rate_rises_to_what_fast_air_carries():
     group.send(1, rate=math.inf).assert_delivered()
     assert max(progress.rate for progress in group.source.events_of(events.Progress)) > 1e7
     assert group.world.frames_dropped == 0
+
+
+def test_the_rate_follows_a_link_that_slows_down_and_the_queue_drains():
+    group, sent_at, delays = Group(LOSSY, 900), {}, []
+    group.world.on_send = lambda _, frame: sent_at.update({frame: group.world.now})
+    group.world.on_receive = lambda _, __, frame: delays.append(group.world.now - sent_at[frame])
+    group.world.capacity = 2e6
+    group.world.at(1, lambda: setattr(group.world, "capacity", 1e6))
+    group.send(1, rate=math.inf).assert_delivered()
+    assert max(delays[-200:]) < 0.15
+    late = [told for told in group.source.events_of(events.Progress) if 7 < told.time < 8.5]
+    assert all(progress.rate == pytest.approx(1e6, rel=0.25) for progress in late)
+    assert "link" in {progress.rate_limit for progress in late}

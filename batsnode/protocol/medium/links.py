@@ -51,7 +51,6 @@ class Link:
         "heard_at",
         "is_source",
         "last_data",
-        "name",
         "sent",
         "sequence",
     )  # fmt: skip
@@ -61,7 +60,6 @@ class Link:
         self.sequence = (-1 if sequence < MEASURED else sequence - 1) & 0xFFFF
         """The last frame that the sender is known to have sent."""
         self.is_source = is_source
-        self.name = ""
         self.heard = self.sent = self.control_heard = self.control_sent = 0
         self.data_frames = 0
         """All that were ever heard."""
@@ -164,12 +162,14 @@ class Link:
         if self.heard > DEAD * self.sent:
             self._doubts = self._letdowns = 0
             return
+        if not self._doubts:
+            letdowns = self._letdowns + (not self.data_frames)
+            self._doubt_from = self.heard_at + _DOUBT_SECONDS * letdowns
         self._doubts += 1
         if self._doubts >> self._letdowns and self.heard_at >= self._doubt_from:
             self._doubts, self._letdowns = 0, self._letdowns + 1
             self.heard = self.sent = 0
             self._block_start, self._block_end = (0, 0), _BLOCK
-            self._doubt_from = self.heard_at + _DOUBT_SECONDS * self._letdowns
 
     @property
     def is_measured(self) -> bool:

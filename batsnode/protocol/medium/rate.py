@@ -82,7 +82,8 @@ class RateControl:
         log.append(_Sent(number, now, self._start))
         if len(log) > _LOGGED:
             del log[: _LOGGED // 2]
-        if self.limit == "search" and now > self._echoed_at + self._interval() * bool(self._found):
+        is_doubling = self.limit == "search" and self._step == _STEPS[-1]
+        if is_doubling and now > self._echoed_at + self._interval() * bool(self._found):
             # The link may be far slower, with the echo stuck behind our own frames.
             slower = self.rate / 2 ** (
                 frames / max(_ECHO_FRAMES / 6, self._frames_in(_DRAIN_SECONDS / 20))
@@ -132,7 +133,10 @@ class RateControl:
         self._asked_at = max(self._asked_at, sample.sent_at)
         offered = frames * self._bits / seconds
         carried = frames * self._bits / max(seconds + sample.queued - last.queued, seconds / 4)
-        if is_stale and self._draining_rate and sample.queued > 4 * _QUEUE_SECONDS:
+        if last is sent.start:
+            # The queue may not have emptied during the pause.
+            carried = max(carried, self._draining_rate)
+        elif is_stale and self._draining_rate and sample.queued > 4 * _QUEUE_SECONDS:
             # This listener's mean reaches back before another's newer measurement.
             carried = min(carried, self._draining_rate)
         target = _QUEUE_SECONDS + self._bits / carried
