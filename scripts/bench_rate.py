@@ -14,9 +14,8 @@ from collections.abc import Iterator
 from subprocess import DEVNULL
 
 from bench_codec import Figure
-from bench_transfer import CLEAN, at_most
+from bench_transfer import CLEAN, at_most, rate, run_parts
 
-from batsnode.errors import BatsnodeError
 from batsnode.experiment.lab import INTERFACE, SOURCE, TESTBED, Batsnode, Lab, Result, Trial, tcpcp
 from batsnode.experiment.lab.medium import AIR
 from batsnode.experiment.lab.trial import HEADROOM, random_file
@@ -53,7 +52,7 @@ def finding(options: argparse.Namespace) -> Iterator[Figure]:
                     statistics.median(getattr(result, what) for result in results)
                     for results in zip(*runs, strict=True)
                 )
-                measured = f"{auto:g}; with the right --rate {right:g}"
+                measured = f"{auto:.5g}; with the right --rate {right:.5g}"
                 yield at_most(f"{mbit:g} Mbit/s, {name}, {what}", measured, auto / right, limit)
 
 
@@ -134,29 +133,7 @@ def sharing(_options: argparse.Namespace) -> Iterator[Figure]:
         yield Figure(f"two transfers, {mbit} Mbit/s", measured, share >= 1 / 3)
 
 
-def main() -> int:
-    parts = {part.__name__: part for part in (finding, following, neighbours, sharing)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
-    parser.add_argument("--runs", type=int, default=3, help="of finding (default: 3)")
-    parser.add_argument("--mbit", type=float, nargs="+", default=[0.5, 2, 12, 50])
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(parts):
-        parser.error(f"no part is called {unknown.pop()!r}: choose from {', '.join(parts)}")
-    if options.runs < 1 or min(options.mbit) <= 0:
-        parser.error("--runs and --mbit must be above 0")
-    missed = False
-    for name in options.parts or parts:
-        for figure in parts[name](options):
-            print(
-                f"{figure.what:36} {figure.measured}{'  MISSED' * (not figure.passed)}", flush=True
-            )
-            missed |= not figure.passed
-    return int(missed)
-
-
 if __name__ == "__main__":
-    try:
-        sys.exit(main())
-    except BatsnodeError as error:
-        sys.exit(f"error: {error}")
+    command = argparse.ArgumentParser(description=__doc__)
+    command.add_argument("--mbit", type=rate, nargs="+", default=[0.5, 2, 12, 50])
+    sys.exit(run_parts(command, finding, following, neighbours, sharing))

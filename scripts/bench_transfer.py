@@ -111,29 +111,38 @@ def codec(_options: argparse.Namespace) -> Iterator[Figure]:
         yield from part()
 
 
-def main() -> int:
-    parts = {part.__name__: part for part in (codec, socket, frames, scale, streams, radio)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default: all")
+def run_parts(
+    parser: argparse.ArgumentParser, *parts: Callable[[argparse.Namespace], Iterator[Figure]]
+) -> int:
+    """Print the figures of the parts that the command line names. Returns the exit code."""
+    named = {part.__name__: part for part in parts}
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(named)}; default: all")
     parser.add_argument("--runs", type=int, default=3, help="for a median (default: 3)")
-    parser.add_argument("--mbit", type=float, default=100, help="on lossy links (default: 100)")
     options = parser.parse_args()
-    if unknown := set(options.parts) - set(parts):
-        parser.error(f"no part is called {unknown.pop()!r}: choose from {', '.join(parts)}")
-    if options.runs < 1 or options.mbit <= 0:
-        parser.error("--runs and --mbit must be above 0")
+    if unknown := set(options.parts) - set(named):
+        parser.error(f"no part is called {unknown.pop()!r}: choose from {', '.join(named)}")
+    if options.runs < 1:
+        parser.error("--runs must be above 0")
     print(bench_codec.processor(), flush=True)
     missed = False
-    for name in options.parts or parts:
-        for figure in parts[name](options):
-            verdict = "" if figure.passed else "  MISSED"
-            print(f"{figure.what:36} {figure.measured}{verdict}", flush=True)
-            missed |= not figure.passed
+    try:
+        for name in options.parts or named:
+            for figure in named[name](options):
+                verdict = "" if figure.passed else "  MISSED"
+                print(f"{figure.what:36} {figure.measured}{verdict}", flush=True)
+                missed |= not figure.passed
+    except BatsnodeError as error:
+        sys.exit(f"error: {error}")
     return int(missed)
 
 
+def rate(text: str) -> float:
+    if not float(text) > 0:
+        raise argparse.ArgumentTypeError("give Mbit/s above 0")
+    return float(text)
+
+
 if __name__ == "__main__":
-    try:
-        sys.exit(main())
-    except BatsnodeError as error:
-        sys.exit(f"error: {error}")
+    command = argparse.ArgumentParser(description=__doc__)
+    command.add_argument("--mbit", type=rate, default=100, help="on lossy links (default: 100)")
+    sys.exit(run_parts(command, codec, socket, frames, scale, streams, radio))
