@@ -148,3 +148,8 @@ def test_a_source_waits_for_the_peers_it_expects():
 def test_random_hard_groups_deliver_and_fall_silent(seed):
     outcome = run_random_group(seed, packets=150)
     assert outcome.faults == [], outcome.description
+
+
+def test_a_quiet_peer_that_is_left_with_the_turn_falls_silent_too():
+    outcome = run_random_group(5578, packets=600)
+    assert outcome.faults == [], outcome.description

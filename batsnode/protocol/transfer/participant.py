@@ -215,8 +215,8 @@ class Participant(ABC):
 
     def _should_beat(self, now: float) -> bool:
         transfer = self.transfer
-        if transfer.is_quiet:
-            return not self._voice.beats or self._turns.role is Role.HOLDING
+        if transfer.is_quiet and self._turns.role is not Role.HOLDING:
+            return not self._voice.beats
         is_under_way = bool(transfer.roster.unfinished) or not self.announcer.is_whole
         return self._voice.beats < FIRST_BEATS or (is_under_way and now < transfer.give_up_at)
 
