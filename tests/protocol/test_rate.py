@@ -67,3 +67,19 @@ def test_the_rate_follows_a_link_that_slows_down_and_the_queue_drains():
     late = [told for told in group.source.events_of(events.Progress) if 7 < told.time < 8.5]
     assert all(progress.rate == pytest.approx(1e6, rel=0.25) for progress in late)
     assert "link" in {progress.rate_limit for progress in late}
+
+
+@pytest.mark.parametrize("late", [0.001, 0.03, 0.08])
+def test_a_sender_that_always_wakes_late_keeps_its_rate(late):
+    air, now = Air(1e6, 1000), 0.0
+    while now < 10:
+        frames = air.allowance(now, is_under_way=now > 0)
+        air.sent(frames, 1000 * frames, now)
+        now = max(now, air.free_at) + late
+    assert air.frames == pytest.approx(1250, rel=0.02)
+
+
+def test_idle_air_is_not_saved_up():
+    air = Air(1e6, 1000)
+    air.sent(1, 1000, 0.0)
+    assert air.allowance(5.0, is_under_way=False) == 1

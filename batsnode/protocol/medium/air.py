@@ -5,6 +5,8 @@ from typing import Final
 
 _BURST_SECONDS: Final = 0.012
 """A sender that woke late may catch up by this much."""
+_LATEST_SECONDS: Final = 0.1
+"""The same in the middle of its frames. On a busy host it would else send one for each wake-up."""
 _BURST_FRAMES: Final = 256
 _REACTION_SECONDS: Final = 0.005
 _LONGEST_QUEUE: Final = 1.0
@@ -25,7 +27,7 @@ class Air:
         self.queue_seconds = _REACTION_SECONDS
         """What a frame may wait on its way, and its hearer take to act on it."""
         self._pace_since: tuple[float, int] | None = None
-        self._pace_due = 0
+        self._pace_due, self._overslept = 0, 0.0
         self._marks: list[tuple[float, int]] = []
 
     def set_rate(self, rate: float) -> None:
@@ -57,17 +59,18 @@ class Air:
         # However much the others say, the next frame of data is never far off.
         self.free_at = min(owed, max(self.sent_at + self._burst() + _DEBT_FRAMES * self.slot, now))
 
-    def allowance(self, now: float) -> int:
+    def allowance(self, now: float, is_under_way: bool) -> int:
         """How many frames the rate lets this node send now. Idle air is not saved up."""
         if now < self.free_at:
             return 0
         late = now - self.free_at
-        if late > 2 * _BURST_SECONDS:
+        self._overslept = min(late, _LATEST_SECONDS) * is_under_way
+        if late > 2 * _BURST_SECONDS and not is_under_way:
             self.free_at, late = now, 0.0
         return 1 + int(min(late, self._burst()) / self.slot)
 
     def _burst(self) -> float:
-        return min(_BURST_SECONDS, _BURST_FRAMES * self.slot)
+        return min(max(_BURST_SECONDS, self._overslept), _BURST_FRAMES * self.slot)
 
     def _measure_pace(self, now: float) -> None:
         if self._pace_since:

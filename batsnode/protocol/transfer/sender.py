@@ -53,6 +53,8 @@ class Sender:
         self._asking: tuple[int, int] = 0, 0
         """A tag, and in how many more frames to name it."""
         self._plain_left: dict[int, int] = {}
+        self._is_under_way = False
+        """Only the rate has kept it from sending since its last frames."""
 
     def begin(self, stint: Stint, now: float) -> None:
         transfer, me = self._transfer, self._transfer.station.id
@@ -107,7 +109,7 @@ class Sender:
         )
 
     def stop(self) -> None:
-        self.stint = None
+        self.stint, self._is_under_way = None, False
         self._transfer.timers.clear(Timer.SEND)
 
     def set_pace(self, now: float) -> None:
@@ -121,7 +123,9 @@ class Sender:
         assert self.stint
         transfer, air = self._transfer, self._transfer.air
         self.set_pace(now)
-        count = max(min(air.allowance(now), room, self.stint.frames), 0)
+        allowed = air.allowance(now, self._is_under_way)
+        self._is_under_way = room > 0
+        count = max(min(allowed, room, self.stint.frames), 0)
         if not count:
             transfer.timers.set(Timer.SEND, max(now, air.free_at))
         return count
@@ -130,6 +134,7 @@ class Sender:
         assert self.stint
         transfer, station, stint = self._transfer, self._transfer.station, self.stint
         if not fountain.prepare(stint.segment, self._recipe):
+            self._is_under_way = False
             return  # The end of its job wakes this node.
         frame = self._blank(wire.FRESH, stint.segment)
         counts_down = station.is_source and (stint.recipe is not None or transfer.terms.informed)
