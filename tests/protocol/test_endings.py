@@ -115,6 +115,13 @@ def test_whatever_goes_wrong_every_node_ends_on_time_and_tells_the_truth(first):
     assert [fault for seed in range(first, first + 20) for fault in faults_of(seed)] == []
 
 
+@pytest.mark.parametrize(
+    "seed", [23650, 23930], ids=["the source opens again", "the word of a later run is lost"]
+)
+def test_a_restarted_source_serves_a_peer_that_only_it_reaches(seed):
+    assert faults_of(seed) == []
+
+
 def test_a_peer_that_has_refused_a_file_does_not_try_again_in_the_same_run():
     group = Group(CLEAN, 1000, rate=2e6)
     (full,) = group.add_peers(1, once=False, inbox=FullDisk())

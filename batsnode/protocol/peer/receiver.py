@@ -112,7 +112,7 @@ class Receiver(Participant):
         transfer, terms = self.transfer, announcement.terms
         if terms.issued_ms >= transfer.terms.issued_ms:
             transfer.begin_run(terms)
-            transfer.set_closed(transfer.is_closed or announcement.closed)
+            transfer.set_closed(transfer.is_closed or announcement.closed, now)
             transfer.liveness.on_new_run(now)
             self.announcer.begin_run(packed)
             self._join_run(now)
@@ -246,7 +246,7 @@ class Receiver(Participant):
                 transfer.roster.acknowledge(node)
             if beacon.closed:
                 self._close(now)
-            transfer.set_closed(beacon.closed)
+            transfer.set_closed(beacon.closed, now)
             transfer.timers.by(Timer.END, now)
         is_missed = transfer.station.id in beacon.missing or beacon.run in transfer.runs[:-1]
         if is_missed or (not transfer.is_quiet and transfer.roster.retell(beacon.missing)):
@@ -256,7 +256,7 @@ class Receiver(Participant):
 
     def _close(self, now: float) -> None:
         if not self.transfer.is_closed:
-            self.transfer.set_closed(True)
+            self.transfer.set_closed(True, now)
             self.transfer.timers.by(Timer.END, now)
             self._turns.on_news(now)
 

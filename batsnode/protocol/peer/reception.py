@@ -57,7 +57,7 @@ class Reception:
         self.transfer = transfer = Transfer(
             station, announcement.manifest(), announcement.terms, place, now
         )
-        transfer.set_closed(transfer.is_closed or announcement.closed)
+        transfer.set_closed(transfer.is_closed or announcement.closed, now)
         self.receiver = Receiver(transfer, packed, now)
         self.stage = Stage.OPENING
         self.is_refused = False
@@ -267,10 +267,10 @@ class Reception:
         transfer.catalogue.learn(announcement.page_hashes())
         if self._collector and self._collector.open:
             transfer.timers.by(Timer.STORE, now)
+        is_older = terms.issued_ms < transfer.terms.issued_ms
+        if is_older and (terms.run not in transfer.runs or terms.ceiling is not None):
+            self.receiver.announcer.soon(0, now)  # Until the source knows that its clock is behind.
         if terms.run not in transfer.runs:
-            is_older = terms.issued_ms < transfer.terms.issued_ms
-            if is_older:
-                self.receiver.announcer.soon(0, now)  # So a source learns that its clock is behind.
             if is_older and not control.from_source:
                 return
             if self.state == State.COMPLETE:

@@ -253,7 +253,7 @@ class Offering(Participant):
         transfer, timers = self.transfer, self.transfer.timers
         if not self._is_done():
             self.stage = Stage.SENDING
-            transfer.set_closed(not transfer.terms.uplink)
+            transfer.set_closed(not transfer.terms.uplink, now)
             if transfer.terms.uplink and now >= transfer.give_up_at:
                 self.finish(now, None)
             elif transfer.terms.uplink:
@@ -261,7 +261,7 @@ class Offering(Participant):
             return
         if self.stage is Stage.SENDING:
             self.stage, self._news_at = Stage.CLOSING, now
-            transfer.set_closed(True)
+            transfer.set_closed(True, now)
             self._sender.stop()
             if transfer.terms.uplink:
                 self._voice.tell_all(now)
@@ -352,7 +352,7 @@ class Offering(Participant):
         progress = self.progress(now)
         if self.stage is Stage.SENDING:
             transfer.liveness.on_abort(clip_text(fault or "", MAX_REASON_BYTES), now)
-            transfer.set_closed(True)
+            transfer.set_closed(True, now)
             self._voice.tell_all(now)
             for _ in range(3):
                 self._speak(now)
