@@ -27,6 +27,7 @@ BROADCAST = "10.77.0.255"
 MAX_PEERS = 250
 
 AIR = "air"  # the namespace of the medium itself
+_COUNTED = ("udp", "tcp")
 _SCALE = 10_000  # loss probabilities are rounded to 1 / _SCALE
 
 LinkLoss = Callable[[str, str], float]
@@ -165,9 +166,18 @@ class Lab:
 
     def sent(self) -> dict[str, Traffic]:
         """UDP and TCP frames each host has put on the air, lost ones included."""
+        return self.sent_over(*_COUNTED)
+
+    def sent_over(self, *protocols: str) -> dict[str, Traffic]:
         listing = json.loads(self.run(AIR, "nft -j list counters table bridge count"))
-        counters = [item["counter"] for item in listing["nftables"] if "counter" in item]
-        return {c["name"].removeprefix("of_"): Traffic(c["packets"], c["bytes"]) for c in counters}
+        counters = {
+            i["counter"]["name"]: i["counter"] for i in listing["nftables"] if "counter" in i
+        }
+
+        def total(host: str, unit: str) -> int:
+            return sum(counters[f"{protocol}_{host}"][unit] for protocol in protocols)
+
+        return {host: Traffic(total(host, "packets"), total(host, "bytes")) for host in self.hosts}
 
     def _build(self) -> None:
         self._build_medium()
@@ -211,10 +221,11 @@ class Lab:
         )
 
     def _install_counters(self) -> None:
-        counters = "\n".join(f"counter of_{host} {{}}" for host in self.hosts)
+        counted = [(protocol, host) for protocol in _COUNTED for host in self.hosts]
+        counters = "\n".join(f"counter {protocol}_{host} {{}}" for protocol, host in counted)
         rules = "\n".join(
-            f'iifname "{host}" ip protocol {{ udp, tcp }} counter name of_{host}'
-            for host in self.hosts
+            f'iifname "{host}" ip protocol {protocol} counter name {protocol}_{host}'
+            for protocol, host in counted
         )
         self._nft(f"""
             table bridge count {{

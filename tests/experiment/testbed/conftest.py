@@ -53,15 +53,15 @@ class Site:
             time.sleep(0.05)
 
     def wait_until_sending(self) -> None:
-        before = self.lab.sent()["src"].frames
-        self.wait(lambda: self.lab.sent()["src"].frames > before + 60)
+        before = self.lab.sent_over("udp")["src"].frames
+        self.wait(lambda: self.lab.sent_over("udp")["src"].frames > before + 60)
 
 
 @pytest.fixture
-def site(tmp_path: Path) -> Iterator[Site]:
+def site(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Site]:
     sshd = shutil.which("sshd")
     assert sshd, "install openssh-server"
-    folder = tmp_path / "site"
+    folder = tmp_path_factory.mktemp("site")  # short, since it holds sockets
     (folder / "tmp").mkdir(parents=True)
     for key in ("host", "user"):
         subprocess.run(

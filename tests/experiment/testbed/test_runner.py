@@ -44,7 +44,7 @@ def test_runs_and_repeats_over_ssh_with_a_key_and_a_directory(site: Site, tmp_pa
         ("paper/2", "usefulness", "2"),
     ]
     assert sum(int(row["frames"]) for row in table(output)) == sum(
-        traffic.frames for traffic in site.lab.sent().values()
+        traffic.frames for traffic in site.lab.sent_over("udp").values()
     )
     assert '"sealed": true' in (output / "logs/ours/1/p1/log.jsonl").read_text()
     site.wait(lambda: not site.leftovers())
