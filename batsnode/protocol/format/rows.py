@@ -14,6 +14,8 @@ Percent = Annotated[int, Meta(ge=0, le=255)]
 SOURCE: Final = 1
 RELEASE_1: Final = 2
 """A neighbour wrote the row for a node that cannot, and that takes no turn."""
+CLOSED: Final = 4
+"""The source listens no more. It opens again if a latecomer appears before it has left."""
 
 MAX_LINKS: Final = 12
 """A row names the senders heard most. That keeps the map small in a large group."""

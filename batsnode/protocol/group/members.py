@@ -97,13 +97,16 @@ class Members:
         return node in self.all and not self.all[node].row.flags & RELEASE_1
 
     def gossip(self, octets: int) -> list[bytes]:
-        """This node's row, and those passed on least often, as far as they fit in `octets`."""
+        """This node's row, the source's, and those passed on least often, as far as they fit."""
         chosen = [pack_message(self.all[self._node].row)]
         octets -= len(chosen[0]) + _BIN_BYTES
-        for node in sorted(self._told, key=lambda n: (self._told[n], -self.all[n].heard_at)):
+        for node in sorted(self._told, key=self._urgency):
             octets -= len(self._packed[node]) + _BIN_BYTES
             if octets < 0:
                 break
             self._told[node] += 1
             chosen.append(self._packed[node])
         return chosen
+
+    def _urgency(self, node: int) -> tuple[bool, int, float]:
+        return node != self.source, self._told[node], -self.all[node].heard_at

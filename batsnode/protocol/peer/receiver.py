@@ -112,7 +112,7 @@ class Receiver(Participant):
         transfer, terms = self.transfer, announcement.terms
         if terms.issued_ms >= transfer.terms.issued_ms:
             transfer.begin_run(terms)
-            transfer.set_closed(transfer.is_closed or announcement.closed, now)
+            transfer.set_closed(announcement.closed or not announcement.terms.uplink)
             transfer.liveness.on_new_run(now)
             self.announcer.begin_run(packed)
             self._join_run(now)
@@ -197,16 +197,17 @@ class Receiver(Participant):
         """Of the current run."""
         transfer = self.transfer
         if control.from_source:
-            self._note_source(control, announcement.terms.ceiling is None, now)
+            is_release_1 = announcement.terms.ceiling is None
+            self._note_source(control, is_release_1, announcement.closed, now)
         if self.announcer.on_announcement(announcement, self._may_send, now):
             self._farewell.on_needed(now)
             if transfer.roster.awaits_acknowledgement and not transfer.is_quiet:
                 self._voice.speak(now, 2 * len(transfer.neighbours))
 
-    def _note_source(self, control: wire.Control, is_release_1: bool, now: float) -> None:
+    def _note_source(self, control: wire.Control, is_release_1: bool, is_closed: bool, now: float) -> None:
         self.transfer.note_neighbour(control.sender, now)
         if is_release_1 and self.transfer.terms.uplink:
-            self._merge_row(release_1.source_row(control.sender, control.sequence), now)
+            self._merge_row(release_1.source_row(control.sender, control.sequence, is_closed), now)
 
     def _on_peer_report(self, control: wire.Control, report: Report, now: float) -> None:
         transfer = self.transfer
@@ -215,8 +216,8 @@ class Receiver(Participant):
             return
         if control.sender not in transfer.neighbours:
             self._voice.make_way(now)
-        if report.closed:
-            self._close(now)
+        if report.closed and (report.gossip is None or transfer.members.has_release_1):
+            self._set_closed(True, now)  # The source's row does not pass through release 1.
         self._on_report(control, report, now)
         if report.holdings:
             self._on_holdings(control.sender, report.holdings)
@@ -236,7 +237,7 @@ class Receiver(Participant):
         if beacon.run != transfer.runs[-1]:
             self._on_other_run(beacon.run, now)
         else:
-            self._note_source(control, beacon.gossip is None, now)
+            self._note_source(control, beacon.gossip is None, beacon.closed, now)
             transfer.liveness.on_abort(beacon.reason, now)
             self._on_gossip(control.sender, beacon.gossip, now)
             self._merge_entries(beacon.entries, now)
@@ -244,21 +245,12 @@ class Receiver(Participant):
                 if node in transfer.roster.unfinished:
                     transfer.members.retire(node)
                 transfer.roster.acknowledge(node)
-            if beacon.closed:
-                self._close(now)
-            transfer.set_closed(beacon.closed, now)
             transfer.timers.by(Timer.END, now)
         is_missed = transfer.station.id in beacon.missing or beacon.run in transfer.runs[:-1]
         if is_missed or (not transfer.is_quiet and transfer.roster.retell(beacon.missing)):
             self._voice.speak(
                 now, 2 * len(beacon.missing) + 2 * len(transfer.neighbours) * (not is_missed)
             )
-
-    def _close(self, now: float) -> None:
-        if not self.transfer.is_closed:
-            self.transfer.set_closed(True, now)
-            self.transfer.timers.by(Timer.END, now)
-            self._turns.on_news(now)
 
     def _on_holdings(self, sender: int, holdings: Holdings) -> None:
         index = self.transfer.catalogue.unwrap(holdings.segment)

@@ -57,7 +57,7 @@ class Reception:
         self.transfer = transfer = Transfer(
             station, announcement.manifest(), announcement.terms, place, now
         )
-        transfer.set_closed(transfer.is_closed or announcement.closed, now)
+        transfer.set_closed(announcement.closed or not announcement.terms.uplink)
         self.receiver = Receiver(transfer, packed, now)
         self.stage = Stage.OPENING
         self.is_refused = False

@@ -252,8 +252,10 @@ class Offering(Participant):
     def _review(self, now: float) -> None:
         transfer, timers = self.transfer, self.transfer.timers
         if not self._is_done():
+            if self.stage is not Stage.SENDING:
+                self._voice.tell_all(now)
             self.stage = Stage.SENDING
-            transfer.set_closed(not transfer.terms.uplink, now)
+            transfer.set_closed(not transfer.terms.uplink)
             if transfer.terms.uplink and now >= transfer.give_up_at:
                 self.finish(now, None)
             elif transfer.terms.uplink:
@@ -261,7 +263,7 @@ class Offering(Participant):
             return
         if self.stage is Stage.SENDING:
             self.stage, self._news_at = Stage.CLOSING, now
-            transfer.set_closed(True, now)
+            transfer.set_closed(True)
             self._sender.stop()
             if transfer.terms.uplink:
                 self._voice.tell_all(now)
@@ -352,7 +354,7 @@ class Offering(Participant):
         progress = self.progress(now)
         if self.stage is Stage.SENDING:
             transfer.liveness.on_abort(clip_text(fault or "", MAX_REASON_BYTES), now)
-            transfer.set_closed(True, now)
+            transfer.set_closed(True)
             self._voice.tell_all(now)
             for _ in range(3):
                 self._speak(now)

@@ -20,7 +20,7 @@ from batsnode.protocol.format.messages import (
     pack_message,
     unpack,
 )
-from batsnode.protocol.format.rows import SOURCE, Part, Row, micros, pack_links
+from batsnode.protocol.format.rows import CLOSED, SOURCE, Part, Row, micros, pack_links
 from batsnode.protocol.group.voice import FIRST_BEATS, Voice
 from batsnode.protocol.limits import KNOWN_PEERS
 from batsnode.protocol.plan.senders import Choice
@@ -145,6 +145,8 @@ class Participant(ABC):
         row = transfer.members.merge(packed, now)
         if row is None:
             return
+        if row.flags & SOURCE and not transfer.station.is_source:
+            self._set_closed(bool(row.flags & CLOSED), now)
         if record := transfer.roster.records.get(row.node):
             transfer.members.on_entry(record.entry)
             if record.is_replaced:
@@ -155,6 +157,12 @@ class Participant(ABC):
             transfer.control.on_echo(row.node, row.echo, now)
         if row.page is not None and me in transfer.members.links[row.node]:
             self.announcer.soon(row.page, now)
+
+    def _set_closed(self, is_closed: bool, now: float) -> None:
+        if is_closed != self.transfer.is_closed:
+            self.transfer.set_closed(is_closed)
+            self.transfer.timers.by(Timer.END, now)
+            self._turns.on_news(now)
 
     def _merge_entries(self, entries: Iterable[Raw], now: float) -> None:
         for packed in map(bytes, entries):
@@ -275,7 +283,7 @@ class Participant(ABC):
         return Row(
             station.id,
             version,
-            SOURCE * station.is_source,
+            (SOURCE | CLOSED * transfer.is_closed) * station.is_source,
             (station.sequence - 1) & 0xFFFF,
             lowest,
             parts,

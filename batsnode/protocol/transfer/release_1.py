@@ -13,6 +13,7 @@ from batsnode.protocol.format.messages import (
     pack_message,
 )
 from batsnode.protocol.format.rows import (
+    CLOSED,
     MAX_LINKS,
     RELEASE_1,
     SOURCE,
@@ -29,8 +30,9 @@ from batsnode.protocol.transfer.transfer import Transfer
 _ITS_MEMORY: Final = 1_024
 
 
-def source_row(node: int, version: int) -> bytes:
-    return pack_message(Row(node, version, SOURCE | RELEASE_1, version, EVERYTHING, [], b""))
+def source_row(node: int, version: int, is_closed: bool) -> bytes:
+    flags = SOURCE | RELEASE_1 | CLOSED * is_closed
+    return pack_message(Row(node, version, flags, version, EVERYTHING, [], b""))
 
 
 def peer_row(transfer: Transfer, report: Report, entry: Entry, sequence: int) -> bytes:

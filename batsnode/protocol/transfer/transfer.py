@@ -23,8 +23,6 @@ _PANEL: Final = 8
 _FRAMES_A_HEARTBEAT: Final = 200
 """For each node that speaks, so that heartbeats take half a percent of the air."""
 _SHORTEST_HEARTBEAT: Final = 0.3
-_CLOSING_SECONDS: Final = 1.5
-"""A source that still speaks so long after it has closed has opened again for a latecomer."""
 
 
 class Transfer:
@@ -55,7 +53,6 @@ class Transfer:
         self.members = Members(self.station.id)
         self.is_closed = not terms.uplink
         """The source listens no more."""
-        self._closed_at = math.inf
         ceiling = terms.rate if terms.ceiling is None else terms.ceiling or math.inf
         self.control = RateControl(max(ceiling, SLOWEST), self.air.frame_bytes)
         self.air.set_rate(self.control.rate)
@@ -72,9 +69,8 @@ class Transfer:
             del self.neighbours[next(iter(self.neighbours))]
         self.neighbours[node] = now
 
-    def set_closed(self, is_closed: bool, now: float) -> None:
+    def set_closed(self, is_closed: bool) -> None:
         if is_closed and not self.is_closed:
-            self._closed_at = now
             for node in self.roster.on_closed():
                 self.members.retire(node)
         self.is_closed = is_closed
@@ -83,12 +79,6 @@ class Transfer:
         """Wait no longer for peers of which there has been no news. The source still does."""
         for node in self.roster.settle_silent(since):
             self.members.retire(node)
-
-    @property
-    def source_has_left(self) -> bool:
-        """Hearsay only ever closes, so a peer out of the source's earshot goes by its rows."""
-        has_spoken = self.members.source_heard_at > self._closed_at + _CLOSING_SECONDS
-        return self.is_closed and not has_spoken
 
     @property
     def source_takes_turns(self) -> bool:

@@ -186,7 +186,7 @@ class Turns:
     def _is_free(self) -> bool:
         transfer = self._transfer
         is_unborn = not self._turn.number and transfer.source_takes_turns and not transfer.is_closed
-        has_left = transfer.source_has_left and self._turn.holder == transfer.members.source
+        has_left = transfer.is_closed and self._turn.holder == transfer.members.source
         record = transfer.roster.records.get(self._turn.holder)
         has_left |= record is not None and (
             record.is_replaced or record.entry.state == State.FAILED
@@ -328,7 +328,7 @@ class Turns:
         absent.update(
             node for node, version in self._turn.absent if self._version_of(node) == version
         )
-        if transfer.source_has_left and members.source is not None:
+        if transfer.is_closed and members.source is not None:
             absent.add(members.source)
         return absent - {transfer.station.id}
 
