@@ -48,9 +48,9 @@ local MESSAGES = {
         fresh_only:bool yields:[yield] ]],
     yield = "recoder:node new:uint need_then:uint",
     burst = "segment:uint last:uint frames:uint is_fresh:bool",
-    echo = "sender:node sequence:uint micros:uint",
+    echo = "sender:node sequence:uint micros:uint quickest:uint",
     turn = [[number:uint holder:node beat:uint rate:uint absent:[absentee] recodings:uint
-        passes:uint decoded:uint]],
+        passes:uint decoded:uint is_first_search:bool]],
     absentee = "node:node version:uint",
     errand = "origin:node number:uint to:node via:node wants_answer:bool",
     piece = "segment:uint offset:uint length:uint digest:bytes",

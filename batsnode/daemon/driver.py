@@ -4,8 +4,8 @@ Whatever wakes the driver (a datagram, room in the device, a deadline, a finishe
 one turn: read first, so that the node decides on fresh reports; then send; then pass on jobs and
 events; then sleep. A turn is bounded, so a flood cannot starve timers or other tasks.
 
-A turn costs as much as a dozen frames. So on a busy link the driver takes one a millisecond, like
-a network card that moderates its interrupts.
+A turn costs as much as a dozen frames. So on a busy link the driver takes one every few
+milliseconds, like a network card that moderates its interrupts.
 
 The only clock is the loop's monotonic one: setting the date has no effect on a transfer.
 """
@@ -26,7 +26,7 @@ from batsnode.protocol.ports import Job
 STOP_REASON = "stopped on request"
 
 _READS_PER_TURN = 4
-_BUSY_TURN_SECONDS = 0.0005  # The loop rounds a wait up to 1 ms.
+_BUSY_TURN_SECONDS = 0.003
 _TICK_SECONDS = 1.0
 _LAST_FRAMES_SECONDS = 2.0
 
@@ -148,7 +148,7 @@ class Driver:
             wake_at = math.inf
         if (pause := self._link.pause(wake_at <= now, now)) is not None:
             wake_at = now + pause
-        wake_at = began + _BUSY_TURN_SECONDS if self._link.busy else min(wake_at, self._tick_at)
+        wake_at = min(wake_at, began + _BUSY_TURN_SECONDS if self._link.busy else self._tick_at)
         # A timer that fires too early costs one idle turn; moving it for each datagram costs more.
         if self._timer is None or wake_at < self._timer.when():
             if self._timer:

@@ -116,9 +116,11 @@ def test_whatever_goes_wrong_every_node_ends_on_time_and_tells_the_truth(first):
 
 
 @pytest.mark.parametrize(
-    "seed", [23650, 23930], ids=["the source opens again", "the word of a later run is lost"]
+    "seed",
+    [23650, 23930, 27033, 24879],
+    ids=["the source opens again", "a later run is missed", "closed by hearsay", "a slow stall"],
 )
-def test_a_restarted_source_serves_a_peer_that_only_it_reaches(seed):
+def test_a_peer_is_served_in_stories_that_once_went_wrong(seed):
     assert faults_of(seed) == []
 
 

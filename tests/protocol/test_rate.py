@@ -1,12 +1,18 @@
 """The group finds the rate that the air carries, and keeps the queue short."""
 
 import math
+import statistics
 
 import pytest
 
-from batsnode.experiment.simulator.channels import PaperChannel
+from batsnode.experiment.simulator.channels import LinkTable, PaperChannel
+from batsnode.experiment.simulator.world import World
 from batsnode.protocol import events
+from batsnode.protocol.format.rows import Echo, micros
 from batsnode.protocol.medium.air import Air
+from batsnode.protocol.medium.rate import FIRST_RATE, RateControl
+from batsnode.protocol.options import PeerOptions, SourceOptions
+from batsnode.storage.memory import MemoryContent
 from tests.protocol.group import PACKET, Group
 
 LOSSY = PaperChannel(0, 0.2, 0)
@@ -56,24 +62,93 @@ def test_with_no_ceiling_the_rate_rises_to_what_fast_air_carries():
     assert group.world.frames_dropped == 0
 
 
-def test_the_rate_follows_a_link_that_slows_down_and_the_queue_drains():
-    group, sent_at, delays = Group(LOSSY, 900), {}, []
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("after", [2e6, 8e6])
+def test_the_rate_follows_a_link_that_halves_or_doubles_within_two_seconds(after, seed):
+    group, sent_at, delays = Group(LOSSY, 3500, seed=seed), {}, []
+    world = group.world
+    world.on_send = lambda _, frame: sent_at.update({frame: world.now})
+    world.on_receive = lambda _, __, frame: delays.append((world.now, world.now - sent_at[frame]))
+    world.capacity = 4e6
+    world.at(2, lambda: setattr(world, "capacity", after))
+    group.send(1, rate=math.inf).assert_delivered()
+    sent = 8 * sum(len(frame) for frame, time in sent_at.items() if 4 < time < 4.5)
+    assert sent / 0.5 == pytest.approx(after, rel=0.2)
+    assert max(delay for time, delay in delays if 4 < time < 4.5) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_transfer_that_begins_behind_the_queue_of_another_gets_about_half(seed):
+    pairs = {("first", "p1"): 0, ("second", "p2"): 0}
+    world, sources = World(LinkTable.symmetric(pairs), seed=seed, capacity=6e6), []
+    for (name, peer), start in zip(pairs, (0.1, 2), strict=True):
+        world.add_peer(PeerOptions(name=peer))
+        content = MemoryContent(name.encode(), bytes(10**7), 1400, 32)
+        sources.append(world.add_source(content, SourceOptions(name=name, rate=math.inf), start))
+    world.run(7)
+    before = [source.bytes_sent for source in sources]
+    world.run(10)
+    first, second = (s.bytes_sent - octets for s, octets in zip(sources, before, strict=True))
+    assert second / (first + second) == pytest.approx(0.5, abs=0.12)
+
+
+def test_the_queue_stays_short_for_minutes():
+    group, sent_at, delays = Group(PaperChannel(0, 0, 0), 9000), {}, []
     group.world.on_send = lambda _, frame: sent_at.update({frame: group.world.now})
     group.world.on_receive = lambda _, __, frame: delays.append(group.world.now - sent_at[frame])
-    group.world.capacity = 2e6
-    group.world.at(1, lambda: setattr(group.world, "capacity", 1e6))
-    group.send(1, rate=math.inf).assert_delivered()
-    assert max(delays[-200:]) < 0.15
-    late = [told for told in group.source.events_of(events.Progress) if 7 < told.time < 8.5]
-    assert all(progress.rate == pytest.approx(1e6, rel=0.25) for progress in late)
-    assert "link" in {progress.rate_limit for progress in late}
+    group.world.capacity = 5e5
+    group.add_peers(1)
+    group.add_source(rate=math.inf)
+    group.world.run(150)
+    assert len(delays) > 8000
+    assert statistics.median(delays[-1000:]) < statistics.median(delays[500:1500]) + 0.01
+
+
+def test_echoes_that_are_lost_do_not_pass_for_a_queue():
+    def seconds(rate):
+        group = Group(PaperChannel(0, 0.9, 0), 400)
+        group.world.capacity = 2e7
+        group.send(1, rate=rate).assert_delivered()
+        return group.seconds
+
+    assert seconds(math.inf) < 1.6 * seconds(1.9e7)
+
+
+def paced(control, until, delay):
+    """Sends at the control's pace. A listener with a clock of its own answers every question."""
+    now, sequence = 0.0, 0
+    while now < until:
+        now, sequence = now + 8000 / control.pace(now), sequence + 1
+        control.on_sent(sequence & 0xFFFF, 1, now)
+        if control.wants_echo(now):
+            control.on_question(3, now)
+            if (late := delay(now)) is not None:
+                control.on_echo(7, Echo(1, sequence & 0xFFFF, micros(1234 + now + late)), now)
+    return control.pace(now)
+
+
+def test_a_listener_that_has_not_heard_our_clock_still_leads_the_rate_up():
+    assert paced(RateControl(5e7, 1000), 1, lambda _: 0) == 5e7
+    assert paced(RateControl(math.inf, 1000), 0.2, lambda _: 0) > 3 * FIRST_RATE
+
+
+def test_a_host_that_is_late_for_a_moment_costs_little_of_the_rate():
+    control = RateControl(1e8, 1000)
+    control.adopt(9e7, is_first_search=False)
+    assert paced(control, 0.55, lambda now: 0.03 * (now > 0.4)) > 7e7
+
+
+def test_a_sender_slows_while_no_echo_comes_and_remembers_its_rate():
+    control = RateControl(math.inf, 1000)
+    assert paced(control, 1, lambda _: None) < FIRST_RATE / 10
+    assert control.rate == FIRST_RATE
 
 
 @pytest.mark.parametrize("late", [0.001, 0.03, 0.08])
 def test_a_sender_that_always_wakes_late_keeps_its_rate(late):
     air, now = Air(1e6, 1000), 0.0
     while now < 10:
-        frames = air.allowance(now, is_under_way=now > 0)
+        frames = air.allowance(now)
         air.sent(frames, 1000 * frames, now)
         now = max(now, air.free_at) + late
     assert air.frames == pytest.approx(1250, rel=0.02)
@@ -82,4 +157,5 @@ def test_a_sender_that_always_wakes_late_keeps_its_rate(late):
 def test_idle_air_is_not_saved_up():
     air = Air(1e6, 1000)
     air.sent(1, 1000, 0.0)
-    assert air.allowance(5.0, is_under_way=False) == 1
+    air.rest()
+    assert air.allowance(5.0) == 1

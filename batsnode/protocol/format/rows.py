@@ -108,7 +108,9 @@ class Echo(Message):
     sender: U32
     sequence: U16
     micros: U32
-    """By the sender's clock, less the shortest time that a frame of its has taken."""
+    """By the listener's clock."""
+    quickest: U32 | None = None
+    """The least that its clock was ahead of the sender's in a report. None if it has heard none."""
 
 
 class Row(Message):
@@ -148,3 +150,5 @@ class Turn(Message):
     """Turns in a row in which nothing was sent."""
     decoded: U32 = 0
     """Segments that the group holds, summed over its nodes."""
+    is_first_search: bool = False
+    """No sender has met a queue yet, so the next goes on doubling the rate."""

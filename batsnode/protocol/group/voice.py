@@ -85,13 +85,15 @@ class Voice:
 
     def round_trip(self, goal: int) -> float:
         """How long an answer may take."""
+        return self.round_trip_frames(goal) * self._spacing()
+
+    def round_trip_frames(self, goal: int) -> float:
         transfer, me = self._transfer, self._transfer.station.id
         ways = (
             first_hop(transfer.members.links, me, goal),
             first_hop(transfer.members.links, goal, me),
         )
-        frames = sum(min(way[2], 4 * _MOST_COPIES) if way else 3 for way in ways)
-        return frames * self._spacing()
+        return sum(min(way[2], 4 * _MOST_COPIES) if way else 3 for way in ways)
 
     def _spacing(self) -> float:
         """Between copies of an errand: long enough to overhear that it has been passed on."""

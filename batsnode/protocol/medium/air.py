@@ -27,7 +27,9 @@ class Air:
         self.queue_seconds = _REACTION_SECONDS
         """What a frame may wait on its way, and its hearer take to act on it."""
         self._pace_since: tuple[float, int] | None = None
-        self._pace_due, self._overslept = 0, 0.0
+        self._pace_due = 0
+        self._overslept: float | None = None
+        """How late this node last woke. None unless only the rate has kept it from sending."""
         self._marks: list[tuple[float, int]] = []
 
     def set_rate(self, rate: float) -> None:
@@ -59,18 +61,22 @@ class Air:
         # However much the others say, the next frame of data is never far off.
         self.free_at = min(owed, max(self.sent_at + self._burst() + _DEBT_FRAMES * self.slot, now))
 
-    def allowance(self, now: float, is_under_way: bool) -> int:
+    def allowance(self, now: float) -> int:
         """How many frames the rate lets this node send now. Idle air is not saved up."""
-        if now < self.free_at:
+        late, has_rested = now - self.free_at, self._overslept is None
+        if late < 0:
             return 0
-        late = now - self.free_at
-        self._overslept = min(late, _LATEST_SECONDS) * is_under_way
-        if late > 2 * _BURST_SECONDS and not is_under_way:
+        self._overslept = 0.0 if has_rested else min(late, _LATEST_SECONDS)
+        if late > 2 * _BURST_SECONDS and has_rested:
             self.free_at, late = now, 0.0
         return 1 + int(min(late, self._burst()) / self.slot)
 
+    def rest(self) -> None:
+        """This node stops sending, for another cause than the rate."""
+        self._overslept = None
+
     def _burst(self) -> float:
-        return min(max(_BURST_SECONDS, self._overslept), _BURST_FRAMES * self.slot)
+        return min(max(_BURST_SECONDS, self._overslept or 0), _BURST_FRAMES * self.slot)
 
     def _measure_pace(self, now: float) -> None:
         if self._pace_since:

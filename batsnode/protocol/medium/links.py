@@ -8,8 +8,9 @@ import math
 from collections.abc import Iterable
 from typing import Final
 
-from batsnode.protocol.format.rows import MAX_LINKS, Echo, Inbound, micros, micros_between
+from batsnode.protocol.format.rows import MAX_LINKS, Echo, Inbound, micros
 from batsnode.protocol.limits import KNOWN_PEERS
+from batsnode.protocol.medium.clock import Lag
 
 DUPLICATE: Final = -1
 OVERTAKEN: Final = -2
@@ -28,8 +29,6 @@ _BLOCK: Final = 64
 """Frames that are compared with the estimate, to notice a link that changes at once."""
 _SURPRISE: Final = 4.5
 """Standard deviations. Chance gets this far about once in a hundred thousand blocks."""
-_DRIFT: Final = 200
-"""Microseconds a second by which two quartz clocks may part."""
 _LONGEST_GAP: Final = 0x7FFF
 _WINDOW: Final = 60
 _WINDOW_MASK: Final = (1 << _WINDOW) - 1
@@ -39,9 +38,9 @@ class Link:
     __slots__ = (
         "_block_end",
         "_block_start",
-        "_clock",
         "_doubt_from",
         "_doubts",
+        "_lag",
         "_letdowns",
         "_window",
         "control_heard",
@@ -68,7 +67,7 @@ class Link:
         """The sequence number of the last data frame heard, and when."""
         self._window = self._doubts = self._letdowns = 0
         self._block_start, self._block_end = (0, 0), _BLOCK
-        self._clock: tuple[int, float] | None = None
+        self._lag = Lag()
 
     def note(self, sequence: int, is_data: bool, now: float, earlier: int = 0) -> int:
         """Count a frame, and so many just before it. Returns those lost, DUPLICATE or OVERTAKEN."""
@@ -102,19 +101,14 @@ class Link:
             self._count_lost(lost)
 
     def note_clock(self, theirs: int, now: float) -> float:
-        """How long this frame has queued. The quickest so far sets the clocks' difference."""
-        offset, late = micros(now) - theirs, 0
-        if self._clock:
-            least, then = self._clock
-            late = max(micros_between(least + round(_DRIFT * (now - then)), offset), 0)
-        self._clock = offset - late, now
-        return late / 1e6
+        """How long this frame has queued."""
+        return max(self._lag.queued(micros(now) - theirs, now), 0)
 
     def echo(self, sender: int) -> Echo | None:
-        if self._clock is None or not self.data_frames:
+        if not self.data_frames:
             return None
         sequence, heard_at = self.last_data
-        return Echo(sender, sequence, (micros(heard_at) - self._clock[0]) % (1 << 32))
+        return Echo(sender, sequence, micros(heard_at), self._lag.least(heard_at))
 
     def retract(self, sequence: int) -> None:
         """The data frame just noted was damaged: it counts as lost, and a whole copy may follow."""

@@ -70,9 +70,11 @@ class Cues:
         """A sender wants to know how far this peer is, or is wrong about it."""
         if now >= self._answer_after:
             wait = self._voice.round_trip(data.sender)
-            self._answers = (
-                self._answers + 1 if now < self._answer_after + wait and not data.report_now else 0
-            )
+            if data.report_now:
+                # Several frames in a row carry one question. The sender spaces its questions.
+                self._answers, wait = 0, min(wait, 2 * JITTER + 12 * self._transfer.air.tick)
+            else:
+                self._answers = self._answers + 1 if now < self._answer_after + wait else 0
             self._answer_after = now + wait * _BACK_OFF ** min(self._answers, 12) / 2
             self._voice.tell(data.sender, now)
 

@@ -204,7 +204,9 @@ class Receiver(Participant):
             if transfer.roster.awaits_acknowledgement and not transfer.is_quiet:
                 self._voice.speak(now, 2 * len(transfer.neighbours))
 
-    def _note_source(self, control: wire.Control, is_release_1: bool, is_closed: bool, now: float) -> None:
+    def _note_source(
+        self, control: wire.Control, is_release_1: bool, is_closed: bool, now: float
+    ) -> None:
         self.transfer.note_neighbour(control.sender, now)
         if is_release_1 and self.transfer.terms.uplink:
             self._merge_row(release_1.source_row(control.sender, control.sequence, is_closed), now)

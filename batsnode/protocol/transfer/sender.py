@@ -24,6 +24,8 @@ _CLEAN: Final = 0.995, 500
 """The quality and the samples of a link over which packets go uncoded, to save the arithmetic."""
 _LARGE_SEGMENT: Final = 4_096
 """Packets from which it pays to choose degrees for weak listeners."""
+_FAINT: Final = 0.1
+"""A link that is worse, or leads through others, counts as this when a question is timed."""
 _NEARLY_DONE: Final = 0.12
 """A listener is asked for its need when this share of the frames since its last report is left."""
 
@@ -53,8 +55,6 @@ class Sender:
         self._asking: tuple[int, int] = 0, 0
         """A tag, and in how many more frames to name it."""
         self._plain_left: dict[int, int] = {}
-        self._is_under_way = False
-        """Only the rate has kept it from sending since its last frames."""
 
     def begin(self, stint: Stint, now: float) -> None:
         transfer, me = self._transfer, self._transfer.station.id
@@ -109,23 +109,24 @@ class Sender:
         )
 
     def stop(self) -> None:
-        self.stint, self._is_under_way = None, False
+        self.stint = None
+        self._transfer.air.rest()
         self._transfer.timers.clear(Timer.SEND)
 
     def set_pace(self, now: float) -> None:
         """Transfers that are on the air at once share a ceiling equally."""
         transfer, control = self._transfer, self._transfer.control
         sharers = transfer.station.sharers(transfer.id, now)
-        transfer.air.set_rate(min(control.rate, control.ceiling / sharers))
+        transfer.air.set_rate(min(control.pace(now), control.ceiling / sharers))
 
     def allowance(self, now: float, room: int) -> int:
         """The frames to send now. If there are none, the timer is set for later."""
         assert self.stint
         transfer, air = self._transfer, self._transfer.air
         self.set_pace(now)
-        allowed = air.allowance(now, self._is_under_way)
-        self._is_under_way = room > 0
-        count = max(min(allowed, room, self.stint.frames), 0)
+        count = max(min(air.allowance(now), room, self.stint.frames), 0)
+        if room <= 0:
+            air.rest()
         if not count:
             transfer.timers.set(Timer.SEND, max(now, air.free_at))
         return count
@@ -134,14 +135,14 @@ class Sender:
         assert self.stint
         transfer, station, stint = self._transfer, self._transfer.station, self.stint
         if not fountain.prepare(stint.segment, self._recipe):
-            self._is_under_way = False
+            transfer.air.rest()
             return  # The end of its job wakes this node.
         frame = self._blank(wire.FRESH, stint.segment)
         counts_down = station.is_source and (stint.recipe is not None or transfer.terms.informed)
         frame.worth = wire.PHASE_ONE_WORTH if counts_down else wire.MOST_WORTH
         named = wire.tag_of(self._first) if self._first else 0
         if (node := self._whom_to_ask(count, now)) is not None:
-            loss = 1 - max(transfer.members.links[node][station.id].quality, 0.1)
+            loss = 1 - max(transfer.members.links[node][station.id].quality, _FAINT)
             self._asking = wire.tag_of(node), math.ceil(math.log(0.1, loss + 0.001))
         tag, times = self._asking
         packets, plain = fountain.draw(stint.segment, count), max(count - times, 0)
@@ -165,7 +166,9 @@ class Sender:
         if node is not None and self.stint.frames - count < at:
             self._question = (node, at // 3) if at > 3 / _NEARLY_DONE else (None, 0)
         elif transfer.terms.uplink and transfer.control.wants_echo(now):
-            node = self._best_listener(self.stint.peers)
+            if (node := self._best_listener(self.stint.peers)) is not None:
+                tries = self._voice.round_trip_frames(node) / max(self._way_back(node), _FAINT)
+                transfer.control.on_question(tries, now)
         else:
             return None
         return node if transfer.station.id in transfer.members.links.get(node or 0, ()) else None
@@ -173,14 +176,19 @@ class Sender:
     def _best_listener(self, peers: Sequence[Standing]) -> int | None:
         """One that hears this node and is heard by it, if possible."""
         transfer, me = self._transfer, self._transfer.station.id
-        links, own = transfer.members.links, transfer.station.links
+        links = transfer.members.links
 
         def both_ways(node: int) -> float:
-            back = own[node].quality if node in transfer.neighbours and node in own else 0.0
-            return links[node][me].quality * (back + 0.1) * transfer.station.rng.uniform(0.7, 1)
+            back = self._way_back(node) + _FAINT
+            back *= 1 + (node == transfer.control.listener)
+            return links[node][me].quality * back * transfer.station.rng.uniform(0.7, 1)
 
         nodes = [peer.node for peer in peers] or transfer.roster.unfinished
         return max((n for n in nodes if me in links.get(n, ())), key=both_ways, default=None)
+
+    def _way_back(self, node: int) -> float:
+        link = self._transfer.station.links.get(node)
+        return link.quality if link and node in self._transfer.neighbours else 0.0
 
     def send_recoded(self, segment: OpenSegment, count: int, now: float) -> None:
         assert self.stint

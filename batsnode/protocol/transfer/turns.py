@@ -76,8 +76,7 @@ class Turns:
     def packed(self) -> bytes:
         """For a report that is being sent now."""
         if self.role is Role.HOLDING:
-            turn, rate = self._turn, round(self._transfer.control.rate)
-            self._set(replace(turn, beat=min(turn.beat + 1, 0xFFFFFFFF), rate=min(rate, 10**12)))
+            self._set(replace(self._turn, beat=min(self._turn.beat + 1, 0xFFFFFFFF)))
         return self._packed
 
     def on_turn(self, packed: bytes, may_hold: bool, now: float) -> None:
@@ -88,7 +87,7 @@ class Turns:
             return
         self._turn, self._packed, self._alive_at = turn, packed, now
         if self.role is not Role.HOLDING or turn.holder != old.holder:
-            transfer.control.adopt(turn.rate)
+            transfer.control.adopt(turn.rate, turn.is_first_search)
             transfer.air.set_rate(transfer.control.rate)
         if turn.holder == transfer.station.id and may_hold:
             self._become(Role.HOLDING, now)
@@ -129,6 +128,8 @@ class Turns:
         return self._transfer.tally.data - self._sent_before
 
     def _set(self, turn: Turn) -> None:
+        control = self._transfer.control
+        turn.rate, turn.is_first_search = min(round(control.rate), 10**12), control.is_first_search
         self._turn, self._packed = turn, pack_message(turn)
 
     def _become(self, role: Role, now: float) -> None:
@@ -141,7 +142,7 @@ class Turns:
     def _pass_to(self, node: int, now: float) -> None:
         transfer, me, old = self._transfer, self._transfer.station.id, self._turn
         turn = replace(old, number=min(old.number + 1, 0xFFFFFFFF), holder=node, beat=0)
-        turn.rate, turn.decoded = min(round(transfer.control.rate), 10**12), self._decoded()
+        turn.decoded = self._decoded()
         turn.recodings = min(self._recodings() + (node in transfer.members.in_need), 255)
         turn.passes = 0 if self._sent or node == me else min(old.passes + 1, 255)
         self._set(turn)
