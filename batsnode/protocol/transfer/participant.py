@@ -287,7 +287,7 @@ class Participant(ABC):
             (station.sequence - 1) & 0xFFFF,
             lowest,
             parts,
-            pack_links(station.links.heard_most(transfer.neighbours)),
+            pack_links(station.links.heard_most(transfer.neighbours, transfer.panel)),
             tuple(self._sender.bursts),
             link.echo(sender) if link and sender else None,
             page,
