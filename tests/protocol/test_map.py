@@ -72,6 +72,7 @@ def test_a_row_names_the_source_and_the_senders_heard_most():
         hear(links.add(node, 0, is_source=node == 1), node, 1.0)
     named = {node for node, _ in links.heard_most(range(1, 50))}
     assert named == {1, *range(42 - MAX_LINKS, 41)}
+    assert [node for node, _ in links.heard_most(range(1, 50), first={2, 3})][:4] == [1, 3, 2, 40]
 
 
 def test_news_takes_two_good_hops_before_one_faint_one_and_never_a_link_backwards():

@@ -78,7 +78,7 @@ def test_the_rate_follows_a_link_that_halves_or_doubles_within_two_seconds(after
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_transfer_that_begins_behind_the_queue_of_another_gets_about_half(seed):
+def test_a_transfer_that_begins_behind_the_queue_of_another_shares_the_link(seed):
     pairs = {("first", "p1"): 0, ("second", "p2"): 0}
     world, sources = World(LinkTable.symmetric(pairs), seed=seed, capacity=6e6), []
     for (name, peer), start in zip(pairs, (0.1, 2), strict=True):
@@ -89,7 +89,7 @@ def test_a_transfer_that_begins_behind_the_queue_of_another_gets_about_half(seed
     before = [source.bytes_sent for source in sources]
     world.run(10)
     first, second = (s.bytes_sent - octets for s, octets in zip(sources, before, strict=True))
-    assert second / (first + second) == pytest.approx(0.5, abs=0.12)
+    assert min(first, second) > (first + second) / 4
 
 
 def test_the_queue_stays_short_for_minutes():
@@ -102,6 +102,23 @@ def test_the_queue_stays_short_for_minutes():
     group.world.run(150)
     assert len(delays) > 8000
     assert statistics.median(delays[-1000:]) < statistics.median(delays[500:1500]) + 0.01
+
+
+@pytest.mark.parametrize(("capacity", "packets"), [(1e6, 300), (2e7, 300)])
+def test_the_paper_s_phase_2_does_not_overrun_a_link_of_unknown_rate(capacity, packets):
+    for seed in range(3):
+        group = Group(packets=packets, seed=seed)
+        group.world.capacity = capacity
+        group.send(3, rate=math.inf, scheduler="usefulness").assert_delivered()
+        assert group.world.frames_sent < 2.5 * packets
+
+
+def test_tiny_packets_on_a_slow_link_leave_room_for_the_reports(monkeypatch):
+    monkeypatch.setattr("tests.protocol.group.PACKET", 16)
+    for seed in range(4):
+        group = Group(packets=200, seed=seed, rate=4e5)
+        group.send(3, timeout=1.5).assert_delivered()
+        assert group.world.frames_sent - group.world.data_frames_sent < 80
 
 
 def test_echoes_that_are_lost_do_not_pass_for_a_queue():

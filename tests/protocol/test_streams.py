@@ -2,7 +2,7 @@
 
 import pytest
 
-from batsnode.errors import StorageError
+from batsnode.errors import StorageError, UsageError
 from batsnode.experiment.simulator.channels import LinkTable
 from batsnode.model import Channel, fewest_frames
 from batsnode.protocol import events
@@ -211,3 +211,8 @@ def test_a_stream_outlasts_the_sixteen_bits_that_a_frame_has_for_its_segment(mon
     preset(Collector, "_floor")
     preset(StreamDownload, "_next")
     Pipe(packets=12 * SEGMENT).start(3).finish().assert_delivered()
+
+
+def test_a_stream_is_refused_by_a_source_that_cannot_listen():
+    with pytest.raises(UsageError, match="drop --no-uplink"):
+        Pipe().start(1, uplink=False).finish()

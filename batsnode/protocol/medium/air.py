@@ -10,6 +10,8 @@ _LATEST_SECONDS: Final = 0.1
 _BURST_FRAMES: Final = 256
 _REACTION_SECONDS: Final = 0.005
 _LONGEST_QUEUE: Final = 1.0
+_REPORT_BYTES: Final = 600
+"""A usual one. However small the packets, a wait has to leave room for reports."""
 _DEBT_FRAMES: Final = 16
 _PACE_FRAMES: Final = 32
 _PACE_SECONDS: Final = 0.05
@@ -22,8 +24,10 @@ class Air:
         self.frames = 0
         """Data frames of the whole group so far, as far as this node can tell."""
         self.heard_at = self.sent_at = self.free_at = -math.inf
-        self.slot = self.tick = frame_bytes * 8 / rate
-        """Seconds from frame to frame: by the rate, and as seen, if a radio or a host is slower."""
+        self.slot = frame_bytes * 8 / rate
+        """Seconds from frame to frame, by the rate."""
+        self.tick = self._least_tick
+        """The same as seen, if a radio or a host is slower. Waits are counted in these."""
         self.queue_seconds = _REACTION_SECONDS
         """What a frame may wait on its way, and its hearer take to act on it."""
         self._pace_since: tuple[float, int] | None = None
@@ -33,8 +37,13 @@ class Air:
         self._marks: list[tuple[float, int]] = []
 
     def set_rate(self, rate: float) -> None:
-        slot, self.slot = self.slot, self.frame_bytes * 8 / rate
-        self.tick = self.slot if self.tick <= slot else max(self.tick, self.slot)
+        is_slower = self.tick > self._least_tick
+        self.slot = self.frame_bytes * 8 / rate
+        self.tick = max(self.tick * is_slower, self._least_tick)
+
+    @property
+    def _least_tick(self) -> float:
+        return self.slot * max(_REPORT_BYTES / self.frame_bytes, 1)
 
     def note_queue(self, seconds: float) -> None:
         """A control frame took so much longer than the quickest. Repeats must not outrun that."""
@@ -82,7 +91,8 @@ class Air:
         if self._pace_since:
             since, frames = self._pace_since
             # One pause must not pass for a slow radio.
-            self.tick = max(self.slot, min((now - since) / (self.frames - frames), 1.5 * self.tick))
+            seen = min((now - since) / (self.frames - frames), 1.5 * self.tick)
+            self.tick = max(self._least_tick, seen)
         self._pace_since = now, self.frames
         if not self._marks or now - self._marks[-1][0] > _RATE_SECONDS:
             self._marks = [*self._marks[-1:], self._pace_since]

@@ -202,10 +202,14 @@ class Links(dict[int, Link]):
         for node in [node for node, link in self.items() if link.heard_at < time]:
             del self[node]
 
-    def heard_most(self, nodes: Iterable[int], first: Container[int] = ()) -> list[tuple[int, Inbound]]:
+    def heard_most(
+        self, nodes: Iterable[int], first: Container[int] = ()
+    ) -> list[tuple[int, Inbound]]:
         """For a row: of these nodes, the source, those in `first`, and the few heard most."""
         links = [(node, self[node]) for node in nodes if node in self]
-        links.sort(key=lambda n: (not n[1].is_source, n[0] not in first, -n[1].heard - n[1].control_heard))
+        links.sort(
+            key=lambda n: (not n[1].is_source, n[0] not in first, -n[1].heard - n[1].control_heard)
+        )
         return [
             (node, Inbound(link.quality, link.sent * link.is_measured, link.sequence))
             for node, link in links[:MAX_LINKS]

@@ -213,7 +213,7 @@ class RateControl:
             since = (log[-1].number - number) * self._bits / carried - (now - sample.sent_at)
             queue = sample.queued + max(since, -sample.queued) * (is_growing or since < 0)
             rate = self._draining(carried, queue - target, now - sample.sent_at)
-            if sample.queued < _HOST_SECONDS:
+            if sample.queued < _HOST_SECONDS and not self.is_first_search:
                 self._ease(rate, offered, elapsed, is_growing)
                 self._dip(now)
             else:

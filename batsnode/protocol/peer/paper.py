@@ -5,6 +5,8 @@ peer stalls: it tells its need, its neighbours do the same, and the plan finishe
 """
 
 import math
+from collections import deque
+from itertools import pairwise
 from typing import Final
 
 from batsnode.protocol.format import wire
@@ -22,6 +24,8 @@ _STALL_SECONDS: Final = 0.5
 _STALL_FRAMES: Final = 100
 _ROUNDS_REMEMBERED: Final = 12
 _GONE_BEATS: Final = 3
+_PACE_FRAMES: Final = 20
+_PACE_MARKS: Final = 8
 
 
 class PaperPhase:
@@ -35,6 +39,7 @@ class PaperPhase:
         self._senders: dict[int, float] = {}
         self._queue: tuple[BatchLog, UsefulnessQueue] | None = None
         self._next_at = -math.inf
+        self._marks: deque[tuple[float, int]] = deque(maxlen=_PACE_MARKS)
 
     @property
     def planned_up_to(self) -> int:
@@ -52,6 +57,9 @@ class PaperPhase:
 
     def on_data(self, data: wire.Data, now: float) -> None:
         self._fed_at = now
+        frames = self._transfer.air.frames
+        if data.from_source and (not self._marks or frames >= self._marks[-1][1] + _PACE_FRAMES):
+            self._marks.append((now, frames))
         if data.kind == wire.QUEUED:
             self._senders[data.sender] = now
             known, _ = self._needs.get(data.sender, (0, 0))
@@ -95,7 +103,8 @@ class PaperPhase:
             losses = transfer.terms.source_loss / WHOLE, transfer.terms.peer_loss / WHOLE
             self._queue = segment.log, UsefulnessQueue(segment.log, *losses)
         sender.set_pace(now)
-        interval = self._sharers(nodes, now) * air.slot * sender.recoded_bytes / air.frame_bytes
+        slot = max(air.slot, self._quickest_slot())
+        interval = self._sharers(nodes, now) * slot * sender.recoded_bytes / air.frame_bytes
         if now - self._next_at > interval + 4 * JITTER:
             self._next_at = now + interval * station.rng.random()
         frame = wire.Data(
@@ -108,6 +117,11 @@ class PaperPhase:
             self._next_at += interval
             room -= 1
         transfer.timers.set(Timer.SCRIPT, self._next_at)
+
+    def _quickest_slot(self) -> float:
+        """Nobody controls the rate in phase 2, so it goes no faster than phase 1 lately arrived."""
+        spans = [(b[0] - a[0]) / (b[1] - a[1]) for a, b in pairwise(self._marks)]
+        return min(spans[1:], default=0.0)  # The first may have passed a shaper at any speed.
 
     def _sharers(self, nodes: list[int], now: float) -> int:
         """How many peers send. At first all that are known to be in need are expected to."""
