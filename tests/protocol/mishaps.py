@@ -178,6 +178,9 @@ class Story:
             return []
         known, faults = source.node._transfer.roster.records, []
         for row in source.result.peers:
+            if row.name not in self.lives:
+                faults.append(f"the table takes {row.name} for a clone")
+                continue
             last = self.lives[row.name][-1]
             is_unheard = not hasattr(last, "node") or last.node._station.id not in known
             if row.status == "complete" and not self.has_file(row.name) and not is_unheard:

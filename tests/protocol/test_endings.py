@@ -117,10 +117,18 @@ def test_whatever_goes_wrong_every_node_ends_on_time_and_tells_the_truth(first):
 
 @pytest.mark.parametrize(
     "seed",
-    [23650, 23930, 27033, 24879],
-    ids=["the source opens again", "a later run is missed", "closed by hearsay", "a slow stall"],
+    [
+        pytest.param(23650, id="the source opens again"),
+        pytest.param(23930, id="a later run is missed"),
+        pytest.param(27033, id="closed by hearsay"),
+        pytest.param(24879, id="a slow stall"),
+        pytest.param(42659, id="two maps differ on the segment"),
+        pytest.param(44146, id="a sender begins behind a long queue"),
+        pytest.param(43317, id="a holder is heard at last"),
+        pytest.param(43553, id="a failed peer hears a stranger"),
+    ],
 )
-def test_a_peer_is_served_in_stories_that_once_went_wrong(seed):
+def test_hard_stories_end_well(seed):
     assert faults_of(seed) == []
 
 

@@ -27,6 +27,10 @@ class Liveness:
     def note(self, now: float) -> None:
         self.progress_at = now
 
+    def meet(self, now: float, is_source: bool) -> None:
+        """A peer is heard at last. To another peer that is only a hope, and buys half the time."""
+        self.progress_at = max(self.progress_at, now - self.timeout / 2 * (not is_source))
+
     def hear(self, quiet_ms: int, now: float) -> None:
         self.progress_at = max(self.progress_at, now - quiet_ms / 1000)
 

@@ -196,7 +196,8 @@ class RateControl:
         offered = frames * self._bits / seconds
         carried = frames * self._bits / max(seconds + growth, seconds / 4)
         if not is_comparable:
-            carried = self._draining_rate or carried
+            # The queue may have been there before, so this alone proves no link very slow.
+            carried = self._draining_rate or max(carried, min(_SLOWEST_BLIND, offered))
         target = _HICCUP + math.sqrt(_QUEUE_SCALE * self._bits / carried)
         is_growing = growth > target / 2
         is_clear = sample.queued < _EASE * target and not is_growing

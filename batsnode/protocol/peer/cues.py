@@ -94,11 +94,8 @@ class Cues:
         """The pause after which the last sender has stopped, and is not just being lost."""
         transfer = self._transfer
         losses = _FALSE_SILENCE / math.log(1 - min(max(self._quality, 0.1), 0.99))
-        return (
-            2 * JITTER
-            + transfer.air.queue_seconds
-            + (losses + 2 * len(transfer.neighbours)) * transfer.air.tick
-        )
+        lost = (losses + 2 * len(transfer.neighbours)) * transfer.air.tick
+        return 2 * JITTER + transfer.air.queue_seconds + min(lost, transfer.station.timeout / 3)
 
     def on_silence(self, holder: int | None, now: float) -> None:
         """A sender that takes turns knows what it has left undone. Others have to be told."""

@@ -49,6 +49,14 @@ def make_plan(situation: Situation) -> Plan:
     if not fronts:
         return plan
     ahead, *behind = sorted(fronts, reverse=True)
+    if situation.must_send:
+        # The others' maps may not even agree on the segment.
+        tried = (
+            choose_sender(situation, s, standings[s]) for s in sorted(fronts)[:_SEGMENTS_TRIED]
+        )
+        plan.choice = next((c for c in tried if c and c.sender == situation.planner), None)
+        if plan.choice:
+            return plan
     choices = (choose_sender(situation, s, standings[s]) for s in behind[:_SEGMENTS_TRIED])
     lagging = [choice for choice in choices if choice]
     cheap = [c for c in lagging if c.total <= _LAGGARDS_SHARE * situation.packets[c.segment]]

@@ -183,10 +183,11 @@ class Participant(ABC):
             return
         is_change = before is None or before.state != entry.state
         # Gossip has told when any progress was, unless it came through release 1.
-        is_first_word = is_first_hand or members.has_release_1
-        is_gain = before and entry.held > before.held and members.has_release_1
-        if is_gain or (is_change and is_first_word and entry.state != State.FAILED):
+        is_step = is_change and entry.state != State.FAILED
+        if members.has_release_1 and (is_step or (before and entry.held > before.held)):
             transfer.liveness.note(now)
+        elif is_step and is_first_hand:
+            transfer.liveness.meet(now, transfer.station.is_source)
         members.on_entry(entry)
         for node in roster.replaced_at(entry.place):
             members.drop(node)
