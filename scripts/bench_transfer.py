@@ -55,7 +55,7 @@ def socket(options: argparse.Namespace) -> Iterator[Figure]:
     ]
     ours, theirs = map(statistics.median, zip(*turns, strict=True))
     measured = f"{ours:.2f} s; uftp {theirs:.2f} s"
-    yield at_most("100 MB, no loss, 400 Mbit/s", measured, ours / theirs, 2)
+    yield at_most("100 MB, no loss, 400 Mbit/s", measured, ours / theirs, 1.3)
 
 
 def frames(options: argparse.Namespace) -> Iterator[Figure]:
