@@ -58,6 +58,7 @@ class Story:
     progress_at: float = START
     spoke_at: float = 0.0
     asked_at: float = 0.0
+    met: set[tuple[Host, Host]] = field(default_factory=set)
     lies: list[str] = field(default_factory=list)
 
     def __post_init__(self):
@@ -115,9 +116,7 @@ class Story:
                 inbox = host.inbox if fate == "restarts" else MemoryInbox()
                 self.add_peer(name, at := at + rng.uniform(0, 0.3), inbox)
                 self.progress_at = max(self.progress_at, at)
-        world.on_receive = lambda _, to, frame: (
-            [] if to.name in self.small_mtu and len(frame) > SMALL_MTU else None
-        )
+        world.on_receive = self.on_receive
         source = self.add_source(START, 5_000)
         fate = rng.choice(["dies", "restarts", "restarts with its clock behind", *[""] * 7])
         self.log += [f"the source {fate}"] * bool(fate)
@@ -126,6 +125,13 @@ class Story:
             self.unable |= set(self.peers) if fate == "dies" else set()
         if fate.startswith("restarts"):
             self.add_source(at + rng.uniform(0, 0.3), 1_000 if "clock" in fate else 9_000)
+
+    def on_receive(self, sender, to, frame):
+        if (sender, to) not in self.met and self.kind_of(frame) == wire.ASK:
+            # A peer appears, however long it has been asking.
+            self.progress_at = max(self.progress_at, self.world.now)
+        self.met.add((sender, to))
+        return [] if to.name in self.small_mtu and len(frame) > SMALL_MTU else None
 
     def kind_of(self, frame):
         if frame[1] == wire.VERSION:

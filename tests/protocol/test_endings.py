@@ -125,6 +125,7 @@ def test_whatever_goes_wrong_every_node_ends_on_time_and_tells_the_truth(first):
         pytest.param(42659, id="two maps differ on the segment"),
         pytest.param(44146, id="a sender begins behind a long queue"),
         pytest.param(43317, id="a holder is heard at last"),
+        pytest.param(51796, id="a restarted peer is first known by hearsay"),
         pytest.param(43553, id="a failed peer hears a stranger"),
     ],
 )

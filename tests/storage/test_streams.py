@@ -171,4 +171,5 @@ def test_a_reader_that_is_stuck_is_given_up(pipe):
         stdout.write(bytes(4 << 20))
     with pytest.raises(StorageError, match="not read"):
         stdout.finish()
-    assert f"after {len(os.read(pipe[0], 1 << 20))} bytes" in stdout.blame()
+    blame = stdout.blame()  # Before the read, which lets the waiting write through.
+    assert f"after {len(os.read(pipe[0], 1 << 20))} bytes" in blame

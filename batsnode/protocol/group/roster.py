@@ -26,6 +26,8 @@ class Record:
     """Some other node is known to know of this peer."""
     is_replaced: bool = False
     """The peer has restarted, and goes by another id."""
+    is_doubted: bool = False
+    """It counts as replaced only because it was never heard at first hand."""
 
 
 class Roster:
@@ -88,6 +90,8 @@ class Roster:
         record.is_echoed |= not is_first_hand
         if record.is_echoed:
             self._known.add(packed)
+        if is_first_hand and record.is_doubted:
+            self._stand_alone(record)
         record.is_replaced &= not is_first_hand  # It is alive after all: a clone.
         self._settle_lives(entry.place)
         return True
@@ -98,13 +102,17 @@ class Roster:
         if entry.place == self._place:
             self.own_earlier_lives = (entry.node, *self.own_earlier_lives)[:EARLIER_LIVES]
         if entry.state == State.COMPLETE and not is_first_hand and lives:
-            new.is_replaced = True
+            new.is_replaced = new.is_doubted = True
         else:
-            for life in lives:
-                life.is_replaced = True
+            self._stand_alone(new)
         lives.append(new)
         if len(lives) > _MOST_LIVES:
             self.unfinished.pop(lives.pop(0).entry.node, None)
+
+    def _stand_alone(self, record: Record) -> None:
+        for life in self._lives.get(record.entry.place, ()):
+            life.is_replaced = True
+        record.is_replaced = record.is_doubted = False
 
     def _settle_lives(self, place: int) -> None:
         """A live peer names the ids that it succeeds. Two that name each other are clones."""
