@@ -28,6 +28,9 @@ _HICCUP: Final = 0.006
 _QUEUE_SCALE: Final = 0.025
 """Sets the queue to keep: 18 ms at 2 Mbit/s and 10 ms at 20, which a ping hardly feels. Of two
 senders the slower puts up with the longer queue, and so they come to share the link equally."""
+_YIELDING: Final = 0.55, 0.85
+"""Of the best rate so far. Then somebody else may have the smaller part of the link, and the
+queue is kept as short as can be: a TCP with a small window gets only that window a queue."""
 _HOST_SECONDS: Final = 0.035
 """A busy host can hold up a frame for so long, with no queue on the link."""
 _EASE: Final = 0.85
@@ -96,6 +99,7 @@ class RateControl:
         """The node that gave it, until a question goes unanswered. It is the best to ask next."""
         self._step = _STEPS[-1]
         self._found = self._longest = self._rate_before = self._draining_rate = 0.0
+        self._best = SLOWEST
         self._asked_at = self._fell_at = -math.inf
         self._wait: tuple[float, float] | None = None
         """When an awaited echo should have passed the queue, and how much longer it may take."""
@@ -198,7 +202,7 @@ class RateControl:
         if not is_comparable:
             # The queue may have been there before, so this alone proves no link very slow.
             carried = self._draining_rate or max(carried, min(_SLOWEST_BLIND, offered))
-        target = _HICCUP + math.sqrt(_QUEUE_SCALE * self._bits / carried)
+        target = self._target(carried)
         is_growing = growth > target / 2
         is_clear = sample.queued < _EASE * target and not is_growing
         if number - log[0].start.number <= _BUCKET_FRAMES:
@@ -222,7 +226,16 @@ class RateControl:
         if self.rate >= self.ceiling:
             self.rate, self.limit = self.ceiling, "ceiling"
 
+    def _target(self, carried: float) -> float:
+        """The seconds of queue to keep."""
+        frame_seconds = self._bits / carried
+        target = _HICCUP + math.sqrt(_QUEUE_SCALE * frame_seconds)
+        if _YIELDING[0] < carried / self._best < _YIELDING[1]:
+            return min(target, max(0.7 * _HICCUP, _LEAST_FRAMES * frame_seconds))
+        return target
+
     def _speed_up(self, carried: float, has_slowed: bool) -> None:
+        self._best = max(self._best, carried)
         is_held_back = carried < 0.7 * min(self.rate, self._rate_before) and not has_slowed
         self._found, self._rate_before = max(self._found, carried), self.rate
         if is_held_back and self.limit != "link":
