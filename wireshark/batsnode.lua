@@ -43,7 +43,7 @@ local MESSAGES = {
     gossip = [[rows:[*row] turn:*turn quiet_ms:uint micros:uint errands:[errand]
         announcement:*announcement abort:text pieces:[piece] ]],
     row = [[node:node version:uint flags:uint sequence:uint lowest:uint parts:[part] links:links
-        bursts:[burst] echo:echo page:uint]],
+        bursts:[burst] echo:echo page:uint carried:uint]],
     part = [[segment:uint need:uint fresh:uint pool:uint plain:uint useful:uint need_then:uint
         fresh_only:bool yields:[yield] ]],
     yield = "recoder:node new:uint need_then:uint",

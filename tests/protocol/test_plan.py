@@ -10,7 +10,11 @@ from batsnode.experiment.simulator.channels import LinkTable
 from batsnode.experiment.simulator.field import draw_field
 from batsnode.model import cut_set_bound
 from batsnode.protocol import events
-from batsnode.protocol.format.rows import Part
+from batsnode.protocol.format.messages import pack_message
+from batsnode.protocol.format.rows import SOURCE, Inbound, Part, Row, pack_links
+from batsnode.protocol.group.members import EVERYTHING, Members
+from batsnode.protocol.plan.choice import make_plan
+from batsnode.protocol.plan.senders import Situation
 from batsnode.protocol.plan.shares import Program, held_together
 from batsnode.protocol.plan.standings import Standing
 from tests.protocol.group import SLOT, Group, is_data, line
@@ -126,3 +130,20 @@ def test_a_sender_that_is_out_of_earshot_keeps_its_turn():
     group.send(0, timeout=2).assert_delivered()
     senders = [host for _, host, frame in sent if is_data(frame)]
     assert sum(one is not other for one, other in pairwise(senders)) < 20
+
+
+@pytest.mark.parametrize(
+    ("carried", "sender"),
+    [((0, 0), 2), ((3000, 0), 2), ((1000, 0), 1), ((0, 1000), 1), ((4000, 1000), 2)],
+    ids=["untried", "about as fast", "slow", "like a slow one", "known to be fast"],
+)
+def test_a_peer_whose_frames_take_far_more_air_is_passed_over(carried, sender):
+    """As behind an access point. Node 1 is the source, 2 and 3 have the file, and 4 needs it."""
+    members = Members(1)
+    links = pack_links([(1, Inbound(0.4, 500, 0)), (2, Inbound(0.6, 500, 0))])
+    members.set_own(Row(1, 1, SOURCE, 0, EVERYTHING, [], b"", carried=4000))
+    for node, kbit in zip((2, 3), carried, strict=True):
+        members.merge(pack_message(Row(node, 1, 0, 0, EVERYTHING, [], b"", carried=kbit)), 0)
+    members.merge(pack_message(Row(4, 1, 0, 0, 0, [Part(0, 500)], links)), 0)
+    situation = Situation(members.all, 1, 0, False, 0, (), {0: 500}, 32, False, 0, ())
+    assert make_plan(situation).choice.sender == sender

@@ -130,6 +130,8 @@ class Row(Message):
     echo: Echo | None = None
     page: U16 | None = None
     """A page of hashes that it lacks."""
+    carried: U32 = 0
+    """Kbit/s that the air carries of its frames, if that is known."""
 
 
 class Turn(Message):

@@ -99,7 +99,7 @@ class RateControl:
         """The node that gave it, until a question goes unanswered. It is the best to ask next."""
         self._step = _STEPS[-1]
         self._found = self._longest = self._rate_before = self._draining_rate = 0.0
-        self._best = SLOWEST
+        self._best, self._has_queued = SLOWEST, False
         self._asked_at = self._fell_at = -math.inf
         self._wait: tuple[float, float] | None = None
         """When an awaited echo should have passed the queue, and how much longer it may take."""
@@ -116,6 +116,10 @@ class RateControl:
     @property
     def is_first_search(self) -> bool:
         return self.limit == "search" and self._step == _STEPS[-1]
+
+    def carried(self, at_least: bool) -> float:
+        """The bit/s found, or 0. Until a queue has formed, the air may carry far more."""
+        return self._found if at_least or self._has_queued else 0.0
 
     def on_sent(self, last: int, frames: int, now: float) -> None:
         """So many frames have left, up to sequence number `last`."""
@@ -282,7 +286,7 @@ class RateControl:
     def _follow(
         self, rate: float, offered: float, carried: float, excess: float, now: float
     ) -> None:
-        carried = self._plausible(carried)
+        carried, self._has_queued = self._plausible(carried), True
         if excess < 0.9 * self._longest:
             self._longest, self._fell_at = excess, now
         self._longest = max(self._longest, excess)

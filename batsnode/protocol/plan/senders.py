@@ -30,6 +30,8 @@ _SURPLUS_KEPT: Final = 0.4
 """Once peers recode, the turn goes back to a holder only if less than this much of it is there."""
 _SPARED_COST: Final = 100.0
 """Of a frame of the source under `--objective source`, which wants next to no surplus either."""
+_SLOWER: Final = 2.0
+"""A sender's frames count as dearer once they take this many times the air of another's."""
 _SMALL_SHARE: Final = 0.1
 """A share below this part of the largest waits: by the next plan it has often gone."""
 _HOLDERS_TRIED: Final = 3
@@ -101,9 +103,9 @@ class _Problem:
         surplus *= _SURPLUS_KEPT if self._planner in self._peers else 1
         surplus *= _SURPLUS_KEPT**2 if situation.spare_source else 1
         senders = [*sorted(holders), *(n for n in self._peers if n not in situation.absent)]
-        self._program = Program(
-            peers, {node: self._cost(node) for node in senders}, packets, surplus
-        )
+        airtimes = _airtimes(situation.members, senders)
+        costs = {node: self._cost(node) * airtimes[node] for node in senders}
+        self._program = Program(peers, costs, packets, surplus)
 
     def _cost(self, node: int) -> float:
         situation, cost = self._situation, 1.0 if node in self._holders else _RECODING_COST
@@ -191,6 +193,16 @@ class _Problem:
         )
         # The estimate is rough, and it will know better from its listeners' holdings.
         return min(share, max(new / sum(peer.hears[node] for peer in listeners), _HANDOVER_FRAMES))
+
+
+def _airtimes(members: Mapping[int, Member], senders: Sequence[int]) -> dict[int, float]:
+    """Of a frame, against the quickest sender's. Behind an access point a far peer's frames go up
+    slowly before they are repeated. Trying that is dear, so one such peer stands for the untried.
+    """
+    rates = {node: member.row.carried for node, member in members.items() if member.row.carried}
+    most, least = max(rates.values(), default=1), min(rates.values(), default=1)
+    times = {node: most / rates.get(node, least) for node in senders}
+    return {node: time if time > _SLOWER else 1.0 for node, time in times.items()}
 
 
 def _nearest(in_need: Sequence[Standing], holders: Collection[int]) -> list[Standing]:

@@ -292,6 +292,7 @@ class Participant(ABC):
             tuple(self._sender.bursts),
             link.echo(sender) if link and sender else None,
             page,
+            min(round(transfer.control.carried(station.is_source) / 1000), 0xFFFFFFFF),
         )
 
     def _gossip(self, version: int, octets: int, now: float) -> tuple[Gossip, list[Raw]]:
