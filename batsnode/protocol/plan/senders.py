@@ -30,7 +30,7 @@ _SURPLUS_KEPT: Final = 0.4
 """Once peers recode, the turn goes back to a holder only if less than this much of it is there."""
 _SPARED_COST: Final = 100.0
 """Of a frame of the source under `--objective source`, which wants next to no surplus either."""
-_SLOWER: Final = 2.0
+SLOWER: Final = 2.0
 """A sender's frames count as dearer once they take this many times the air of another's."""
 _SMALL_SHARE: Final = 0.1
 """A share below this part of the largest waits: by the next plan it has often gone."""
@@ -202,7 +202,7 @@ def _airtimes(members: Mapping[int, Member], senders: Sequence[int]) -> dict[int
     rates = {node: member.row.carried for node, member in members.items() if member.row.carried}
     most, least = max(rates.values(), default=1), min(rates.values(), default=1)
     times = {node: most / rates.get(node, least) for node in senders}
-    return {node: time if time > _SLOWER else 1.0 for node, time in times.items()}
+    return {node: time if time > SLOWER else 1.0 for node, time in times.items()}
 
 
 def _nearest(in_need: Sequence[Standing], holders: Collection[int]) -> list[Standing]:

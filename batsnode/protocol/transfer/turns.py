@@ -21,7 +21,7 @@ from batsnode.protocol.format.messages import State, pack_message, unpack
 from batsnode.protocol.format.rows import MAX_ABSENT, Turn
 from batsnode.protocol.group.voice import Voice
 from batsnode.protocol.plan.choice import Plan, make_plan
-from batsnode.protocol.plan.senders import Choice, Situation
+from batsnode.protocol.plan.senders import SLOWER, Choice, Situation
 from batsnode.protocol.timers import JITTER, Timer
 from batsnode.protocol.transfer.transfer import Transfer
 
@@ -306,7 +306,11 @@ class Turns:
         return is_listening and source not in (None, transfer.station.id, *self._absent(now))
 
     def _hand_to(self, node: int, now: float) -> None:
-        if self._transfer.members.takes_turns(node):
+        transfer = self._transfer
+        if transfer.members.takes_turns(node):
+            theirs = 1000 * transfer.members.all[node].row.carried
+            if 0 < SLOWER * transfer.control.carried(False) < theirs:
+                transfer.control.adopt(theirs, False)  # This node was slow, not the air.
             self._pass_to(node, now)
         else:
             # It bids for the air by itself. If it leaves the air unused, another node gets it.
