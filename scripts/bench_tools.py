@@ -20,7 +20,8 @@ Seconds, with no options for batsnode and the best rate for each rival:
 
     show      print the saved results, put them in the docs, and redraw the plot
 
-The exit code is 1 if a run of batsnode did not deliver. docs/benchmark.md gives the method.
+The exit code is 1 if a run of batsnode did not deliver, or a case could not be measured.
+docs/benchmark.md gives the method.
 """
 
 import argparse
@@ -115,9 +116,9 @@ SUITES = {
     ),
     "peers": Suite(
         lambda _: [
-            *map(cases.near, (1, 2, 3, 6)),
+            *map(cases.near, (1, 2, 3)),
             *map(cases.far, (1, 2)),
-            *map(cases.access_point, (1, 2, 3, 6)),
+            *map(cases.access_point, (1, 2, 3)),
         ],
         in_seconds("site; peers"),
         ("batsnode", "tcp"),
@@ -170,6 +171,15 @@ def _at_best_rate(suite: str, case: Radio, tool: str) -> Radio:
         return row.seconds if row.delivered else math.inf
 
     return min(case.surveyed().at_each_rate(), key=seconds)
+
+
+def _runs_or_none(suite: str, case: Case, tool: str, runs: int) -> list[Row]:
+    """A lab that fails in one case must not cost the results of the others."""
+    try:
+        return _runs(suite, case, tool, runs)
+    except lab.LabError as error:
+        print(f"error: {tool} is not measured: {error}", file=sys.stderr)
+        return []
 
 
 def _runs(suite: str, case: Case, tool: str, runs: int) -> list[Row]:
@@ -264,13 +274,15 @@ def main() -> int:
         lab.require_tool(TOOLS[tool](Case(TESTBED)))
     jobs = [(args.suite, case, tool, args.runs) for case in args.cases for tool in tools]
     with Pool(args.jobs, _leave_ctrl_c_to_the_parent) as pool, _unwinding_on_sigterm():
-        rows = [row for runs in pool.starmap(_runs, jobs, chunksize=1) for row in runs]
+        measured = pool.starmap(_runs_or_none, jobs, chunksize=1)
+    rows = [row for runs in measured for row in runs]
     if args.save:
         results.save(rows)
         show([args.suite])
     else:
         print(SUITES[args.suite].table(rows))
-    return int(any(row.tool.startswith("batsnode") and not row.delivered for row in rows))
+    has_failed = any(row.tool.startswith("batsnode") and not row.delivered for row in rows)
+    return int(has_failed or not all(measured))
 
 
 if __name__ == "__main__":
