@@ -35,6 +35,10 @@ FINDINGS = {
         Group(48, is_stream=True),
         [Change("piece.length", 0, 6, 3)],
     ),
+    "a wrong clock passes for a queue that never ends": (
+        Group(72, 4, scheduler="usefulness", seed=108, reads_in_runs=True),
+        [Change("echo.quickest", Pick(243), 7, 3)],
+    ),
     "a rate of one bit a second": (
         Group(),
         [Change("terms.rate", 1, 0, ALWAYS), Change("terms.ceiling", 1, 0, ALWAYS)],

@@ -179,10 +179,14 @@ class RateControl:
         if not log or number <= log[0].start.number:
             return
         sent, listener = log[bisect_left(log, (number,))], self._listeners[node]
-        if echo.quickest is not None:
-            listener.clock.queued(echo.quickest, now)
         lag = echo.micros - micros(sent.time)
-        queued = listener.clock.queued(lag, now)
+        # No frame has queued for longer than it has existed. If so, a clock has jumped.
+        age = now - sent.time + _HICCUP
+        if echo.quickest is not None and micros_between(echo.quickest, lag) / 1e6 < age:
+            listener.clock.queued(echo.quickest, now)
+        if (queued := listener.clock.queued(lag, now)) > age:
+            del self._listeners[node]
+            return
         if abs(queued) < _HICCUP / 6 and self._latest.sent_at < self._dip_until <= sent.time:
             self._dips += _MOST_DIPS // 2  # The dip has found what it took for idle air.
         sample = _Sample(number, sent.time, max(queued, 0))
