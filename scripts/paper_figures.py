@@ -118,7 +118,7 @@ def total_against_batches(study: Study) -> None:
     study.values |= {
         "B: the best n tried": str(min(tried, key=total.__getitem__)),
         "B: n = 385; 422; 460 cost more than n = 402 by": "; ".join(
-            f"{total[batches] / total[402] - 1:.1%}" for batches in (385, 422, 460)
+            f"{total[batches] / total[402] - 1:z.1%}" for batches in (385, 422, 460)
         ),
         "B: n = 402 saves against n = 673": f"{total[673] - total[402]:.0f}",
         "B: n = 402 saves against n = 351": f"{total[351] - total[402]:.0f}",
