@@ -94,8 +94,7 @@ class Group:
                 name="source", rate=rate, scheduler=self.scheduler, timeout=TIMEOUT
             )
             world.add_source(self._content(world), options, at=0.001)
-            last_second = LAST_SECOND * (20 if has_forged_rate(changes) else 1)
-            world.run(last_second, stop_when=lambda: world.frames_sent > MOST_FRAMES)
+            world.run(LAST_SECOND, stop_when=lambda: world.frames_sent > MOST_FRAMES)
         return world
 
     def _content(self, world: World) -> MemoryContent | MemoryFeed:
@@ -251,11 +250,6 @@ def read_input(script: bytes) -> tuple[Group, list[Change]]:
     return Group.chosen_by(mode, seed), changes
 
 
-def has_forged_rate(changes: Sequence[Change]) -> bool:
-    """With no key, whoever can forge an announcement can raise the rate, or slow it to a crawl."""
-    return any(change.item in ("terms.rate", "terms.ceiling") for change in changes)
-
-
 def assert_sound(group: Group, changes: Sequence[Change]) -> None:
     """No node raises, spins or stays for ever, and none delivers a wrong file."""
     world = group.run(changes)
@@ -265,8 +259,10 @@ def assert_sound(group: Group, changes: Sequence[Change]) -> None:
             json.dumps(event.record(), allow_nan=False)
         if host.inbox:
             assert host.inbox.files.get(NAME, group.data) == group.data, "a wrong file"
+    # With no key, whoever can forge an announcement can also raise the rate.
+    has_forged_rate = any(change.item in ("terms.rate", "terms.ceiling") for change in changes)
     if world.frames_sent > MOST_FRAMES:
-        assert has_forged_rate(changes) or not group.has_ceiling, "the nodes flood the air"
+        assert has_forged_rate or not group.has_ceiling, "the nodes flood the air"
     else:
         assert not any(host.running for host in world.hosts), "a node never ends"
 
