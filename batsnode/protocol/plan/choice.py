@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Final
 
 from batsnode.protocol.plan.senders import Choice, Situation, choose_sender
@@ -49,24 +50,25 @@ def make_plan(situation: Situation) -> Plan:
     if not fronts:
         return plan
     ahead, *behind = sorted(fronts, reverse=True)
+
+    @cache
+    def choose(segment: int) -> Choice | None:
+        return choose_sender(situation, segment, standings[segment])
+
     if situation.must_send:
         # The others' maps may not even agree on the segment.
-        tried = (
-            choose_sender(situation, s, standings[s]) for s in sorted(fronts)[:_SEGMENTS_TRIED]
-        )
+        tried = map(choose, sorted(fronts)[:_SEGMENTS_TRIED])
         plan.choice = next((c for c in tried if c and c.sender == situation.planner), None)
         if plan.choice:
             return plan
-    choices = (choose_sender(situation, s, standings[s]) for s in behind[:_SEGMENTS_TRIED])
-    lagging = [choice for choice in choices if choice]
+    lagging = list(filter(None, map(choose, behind[:_SEGMENTS_TRIED])))
     cheap = [c for c in lagging if c.total <= _LAGGARDS_SHARE * situation.packets[c.segment]]
     if cheap:
         plan.choice = cheap[-1]
     else:
-        plan.choice = choose_sender(situation, ahead, standings[ahead]) or next(iter(lagging), None)
+        plan.choice = choose(ahead) or next(iter(lagging), None)
     if plan.choice is None:
-        rest = (choose_sender(situation, s, standings[s]) for s in behind[_SEGMENTS_TRIED:])
-        plan.choice = next(filter(None, rest), None)
+        plan.choice = next(filter(None, map(choose, behind[_SEGMENTS_TRIED:])), None)
     return plan
 
 
