@@ -127,6 +127,7 @@ def test_whatever_goes_wrong_every_node_ends_on_time_and_tells_the_truth(first):
         pytest.param(43317, id="a holder is heard at last"),
         pytest.param(51796, id="a restarted peer is first known by hearsay"),
         pytest.param(43553, id="a failed peer hears a stranger"),
+        pytest.param(65568, id="a faint peer asks after the end"),
     ],
 )
 def test_hard_stories_end_well(seed):

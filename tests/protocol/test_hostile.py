@@ -39,6 +39,10 @@ FINDINGS = {
         Group(72, 4, scheduler="usefulness", seed=108, reads_in_runs=True),
         [Change("echo.quickest", Pick(243), 7, 3)],
     ),
+    "a tiny ceiling at one peer slows a group whose turns are too short for an echo": (
+        Group(72, 4, scheduler="usefulness", is_line=True, seed=176),
+        [Change("terms.ceiling", Pick(218), 5, 3), Change("announcement.terms", Pick(249), 1, 3)],
+    ),
     "a rate of one bit a second": (
         Group(),
         [Change("terms.rate", 1, 0, ALWAYS), Change("terms.ceiling", 1, 0, ALWAYS)],

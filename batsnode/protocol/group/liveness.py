@@ -27,9 +27,9 @@ class Liveness:
     def note(self, now: float) -> None:
         self.progress_at = now
 
-    def meet(self, now: float, is_source: bool) -> None:
-        """A peer is heard at last. To another peer that is only a hope, and buys half the time."""
-        self.progress_at = max(self.progress_at, now - self.timeout / 2 * (not is_source))
+    def hope(self, now: float) -> None:
+        """A peer hears another at last. That may lead nowhere, and buys half the time."""
+        self.progress_at = max(self.progress_at, now - self.timeout / 2)
 
     def hear(self, quiet_ms: int, now: float) -> None:
         self.progress_at = max(self.progress_at, now - quiet_ms / 1000)
@@ -47,6 +47,11 @@ class Liveness:
 
     def on_new_run(self, now: float) -> None:
         self.abort, self._excused_at = "", now
+
+    @property
+    def longest_wait(self) -> float:
+        """For something that may never come. The rest of the timeout is for going on without it."""
+        return self.timeout / 3
 
     def give_up_at(self, waits_for_a_disk: bool) -> float:
         patience = min(self.timeout, _AFTER_ABORT) if self.abort else self.timeout

@@ -15,6 +15,8 @@ _REPORT_BYTES: Final = 600
 _DEBT_FRAMES: Final = 16
 _PACE_FRAMES: Final = 32
 _PACE_SECONDS: Final = 0.05
+_PAUSE_SECONDS: Final = 0.05
+_PAUSE_TICKS: Final = 4
 _RATE_SECONDS: Final = 1.0
 
 
@@ -51,15 +53,20 @@ class Air:
         self.queue_seconds = max(seconds, (self.queue_seconds + seconds) / 2)
 
     def heard(self, lost: int, now: float) -> None:
+        self._count(1 + lost, now)
         self.heard_at = now
-        self.frames += 1 + lost
-        if self.frames >= self._pace_due:
-            self._measure_pace(now)
 
     def sent(self, frames: int, octets: int, now: float) -> None:
+        self._count(frames, now)
         self.sent_at = now
-        self.frames += frames
         self.charge(octets, now)
+
+    def _count(self, frames: int, now: float) -> None:
+        gap = now - self.busy_at
+        if self._pace_since and gap > _PAUSE_SECONDS + _PAUSE_TICKS * frames * self.tick:
+            # Waits are counted in ticks, so pauses that passed for a slow radio would grow.
+            self._pace_since = self._pace_since[0] + gap, self._pace_since[1]
+        self.frames += frames
         if self.frames >= self._pace_due:
             self._measure_pace(now)
 
@@ -90,7 +97,6 @@ class Air:
     def _measure_pace(self, now: float) -> None:
         if self._pace_since:
             since, frames = self._pace_since
-            # One pause must not pass for a slow radio.
             seen = min((now - since) / (self.frames - frames), 1.5 * self.tick)
             self.tick = max(self._least_tick, seen)
         self._pace_since = now, self.frames

@@ -1,21 +1,17 @@
 """Finds the rate that the air carries, for the node that is sending.
 
-Loss is normal here and says nothing about congestion. Delay does. A receiver echoes when a frame
-arrived, so the sender learns how long that frame queued and how fast frames are leaving the queue.
-With no queue it speeds up. With one it sends at the pace at which frames leave, corrected so that
-the queue stays short. A device that pushes back holds the sender to its pace, and no queue forms.
-A queue that builds up fast delays the echo too, so the sender slows while one is overdue.
+Loss is normal here and says nothing about congestion. Delay does. With no queue the sender speeds
+up. With one it sends at the pace at which frames leave, corrected so that the queue stays short.
+A device that pushes back holds the sender to its pace, and no queue forms. A queue that builds up
+fast delays the echo too, so the sender slows while one is overdue.
 """
 
 import math
-from bisect import bisect_left
-from collections import defaultdict
-from dataclasses import dataclass, field
-from typing import Final, NamedTuple
+from typing import Final
 
 from batsnode.protocol.events import RateLimit
-from batsnode.protocol.format.rows import Echo, micros, micros_between
-from batsnode.protocol.medium.clock import Lag
+from batsnode.protocol.format.rows import Echo
+from batsnode.protocol.medium.gauge import HICCUP, LEAST_FRAMES, STALE_SECONDS, Gauge, Reading
 
 FIRST_RATE: Final = 5e6
 """About what 802.11 carries at its lowest rate on 5 GHz."""
@@ -23,8 +19,6 @@ FIRST_RATE: Final = 5e6
 SLOWEST: Final = 10e3
 _SLOWEST_BLIND: Final = 400e3
 """Before anything is known of the link. No 802.11 is much slower."""
-_HICCUP: Final = 0.006
-"""Seconds by which any host is late now and then. The queue has to bridge that."""
 _QUEUE_SCALE: Final = 0.025
 """Sets the queue to keep: 18 ms at 2 Mbit/s and 10 ms at 20, which a ping hardly feels. Of two
 senders the slower puts up with the longer queue, and so they come to share the link equally."""
@@ -46,42 +40,11 @@ _STEPS: Final = 0.04, 0.3, 1.0
 doubled a few times, and in the very first search."""
 _LEAST_SHARE: Final = 0.25
 """Of the rate found. A queue that stands even then is somebody else's."""
-_ECHO_SECONDS: Final = 0.1, 0.4
+_ECHO_SECONDS: Final = 0.1, STALE_SECONDS
 _ECHO_FRAMES: Final = 60
 _QUESTION_FRAMES: Final = 20
 """At least so many frames lie between two questions, so answers take 5 % of the air at most."""
 _ECHO_INTERVALS: Final = {"search": 0.25, "link": 1, "device": 3, "ceiling": 15}
-_LEAST_FRAMES: Final = 4
-_BUCKET_FRAMES: Final = 20
-"""A shaper lets the first few frames through at any speed."""
-_LOGGED: Final = 4_096
-
-
-class _Sample(NamedTuple):
-    number: int
-    """A frame's sequence number, never wrapped."""
-    sent_at: float
-    queued: float
-
-
-_NEVER: Final = _Sample(-1, -math.inf, 0.0)
-
-
-class _Sent(NamedTuple):
-    number: int
-    """Of the last of some frames that left together."""
-    time: float
-    start: _Sample
-    """Where the sender began after its latest pause."""
-
-
-@dataclass
-class _Listener:
-    """Growth of the queue is measured at one listener: two are known too roughly to compare."""
-
-    clock: Lag = field(default_factory=Lag)
-    sample: _Sample = _NEVER
-    lag: int = 0
 
 
 class RateControl:
@@ -90,13 +53,9 @@ class RateControl:
         self.rate = ceiling if ceiling < math.inf else FIRST_RATE
         self.limit: RateLimit = "ceiling" if ceiling < math.inf else "search"
         self._bits = 8 * frame_bytes
-        self._log: list[_Sent] = []
-        self._start: _Sample | None = None
-        self._listeners: defaultdict[int, _Listener] = defaultdict(_Listener)
-        self._latest = _NEVER
-        """The sample that the rate rests on."""
+        self._gauge = Gauge(self._bits)
         self.listener: int | None = None
-        """The node that gave it, until a question goes unanswered. It is the best to ask next."""
+        """The node that gave the last echo, until a question goes unanswered."""
         self._step = _STEPS[-1]
         self._found = self._longest = self._rate_before = self._draining_rate = 0.0
         self._best, self._has_queued = SLOWEST, False
@@ -123,15 +82,11 @@ class RateControl:
 
     def on_sent(self, last: int, frames: int, now: float) -> None:
         """So many frames have left, up to sequence number `last`."""
-        log = self._log
-        number = log[-1].number + ((last - log[-1].number) & 0xFFFF) if log else last
-        if self._start is None or now - log[-1].time > _ECHO_SECONDS[1] + self._bits / self.rate:
-            self._start = _Sample(number - frames, now, 0.0)
+        if self._gauge.on_sent(last, frames, self._bits / self.rate, now):
             self._asked_at, self._wait = -math.inf if self.limit == "search" else now, None
+            # Short turns bring no echo, so a rate that is far too low would stay for ever.
+            self.rate = max(self.rate, self._floor)
         self._unasked += frames
-        log.append(_Sent(number, now, self._start))
-        if len(log) > _LOGGED:
-            del log[: _LOGGED // 2]
         if self.pace(now) < self.rate:
             self._slowed_at = now
 
@@ -143,11 +98,17 @@ class RateControl:
             return self.rate
         since, patience = self._wait
         slower = self.rate * 0.5 ** max((now - since) / patience - 1, 0)
-        return max(slower, min(_LEAST_SHARE * self._found or _SLOWEST_BLIND, self.rate))
+        return max(slower, min(self._floor, self.rate))
+
+    @property
+    def _floor(self) -> float:
+        """To send more slowly than this takes an echo."""
+        return min(_LEAST_SHARE * self._found or _SLOWEST_BLIND, self.ceiling)
 
     def on_pause(self) -> None:
         """The time until the next frame says nothing about the link."""
-        self._start = self._wait = None
+        self._gauge.pause()
+        self._wait = None
 
     def _interval(self) -> float:
         least, most = _ECHO_SECONDS
@@ -160,86 +121,61 @@ class RateControl:
             since, patience = self._wait
             patience += max(since - self._asked_at, 0)
             interval = max(min(interval / 2, patience), min((now - since) / 3, _ECHO_SECONDS[0]))
-            frames = _LEAST_FRAMES if self._found else frames
+            frames = LEAST_FRAMES if self._found else frames
         is_due = now >= self._asked_at + interval and self._unasked >= frames
-        return is_due and self._start is not None
+        return is_due and not self._gauge.is_paused
 
     def on_question(self, tries: float, now: float) -> None:
         """An echo has been asked for. It nearly always comes within so many tries."""
         self._asked_at, self._unasked, self.listener = now, 0, None
         if self._wait is None and self.limit in ("search", "link"):
             self._wait = (
-                now + 2 * self._latest.queued,
-                tries * (_HICCUP + 2 * self._bits / self.rate),
+                now + 2 * self._gauge.latest.queued,
+                tries * (HICCUP + 2 * self._bits / self.rate),
             )
 
     def on_echo(self, node: int, echo: Echo, now: float) -> None:
-        log = self._log
-        number = log[-1].number - ((log[-1].number - echo.sequence) & 0xFFFF) if log else 0
-        if not log or number <= log[0].start.number:
+        if (reading := self._gauge.read(node, echo, now)) is None:
             return
-        sent, listener = log[bisect_left(log, (number,))], self._listeners[node]
-        lag = echo.micros - micros(sent.time)
-        # No frame has queued for longer than it has existed. If so, a clock has jumped.
-        age = now - sent.time + _HICCUP
-        if echo.quickest is not None and micros_between(echo.quickest, lag) / 1e6 < age:
-            listener.clock.queued(echo.quickest, now)
-        if (queued := listener.clock.queued(lag, now)) > age:
-            del self._listeners[node]
-            return
-        if abs(queued) < _HICCUP / 6 and self._latest.sent_at < self._dip_until <= sent.time:
-            self._dips += _MOST_DIPS // 2  # The dip has found what it took for idle air.
-        sample = _Sample(number, sent.time, max(queued, 0))
-        last = max(listener.sample, sent.start)
-        if last.sent_at < self._latest.sent_at - _ECHO_SECONDS[1]:
-            last = self._latest  # A mean since this listener's last echo would be out of date.
-        frames, seconds = number - last.number, sample.sent_at - last.sent_at
-        if frames < _LEAST_FRAMES or seconds < _HICCUP:
-            return
-        is_comparable = last is listener.sample
-        growth = (
-            micros_between(listener.lag, lag) / 1e6
-            if is_comparable
-            else sample.queued - last.queued
-        )
-        listener.sample, listener.lag = sample, lag
-        if number < self._latest.number + _LEAST_FRAMES:
-            return
-        offered = frames * self._bits / seconds
-        carried = frames * self._bits / max(seconds + growth, seconds / 4)
-        if not is_comparable:
+        sample, carried = reading.sample, reading.carried
+        if not reading.is_comparable:
             # The queue may have been there before, so this alone proves no link very slow.
-            carried = self._draining_rate or max(carried, min(_SLOWEST_BLIND, offered))
+            carried = self._draining_rate or max(carried, min(_SLOWEST_BLIND, reading.offered))
         target = self._target(carried)
-        is_growing = growth > target / 2
+        is_growing = reading.growth > target / 2
         is_clear = sample.queued < _EASE * target and not is_growing
-        if number - log[0].start.number <= _BUCKET_FRAMES:
+        if reading.is_early:
             if not is_clear and self.limit == "ceiling":
                 self.limit = "search"
             return
-        elapsed = sample.sent_at - max(self._latest, sent.start).sent_at
-        self._latest, self.listener, self._wait = sample, node, None
+        if reading.is_idle and reading.previous.sent_at < self._dip_until <= sample.sent_at:
+            self._dips += _MOST_DIPS // 2  # The dip has found what it took for idle air.
+        self.listener, self._wait = node, None
         self._asked_at = max(self._asked_at, sample.sent_at)
         if is_clear:
-            self._speed_up(min(offered, carried), self._slowed_at > last.sent_at)
+            self._speed_up(min(reading.offered, carried), self._slowed_at > reading.since)
         else:
-            since = (log[-1].number - number) * self._bits / carried - (now - sample.sent_at)
-            queue = sample.queued + max(since, -sample.queued) * (is_growing or since < 0)
-            rate = self._draining(carried, queue - target, now - sample.sent_at)
-            if sample.queued < _HOST_SECONDS and not self.is_first_search:
-                self._ease(rate, offered, elapsed, is_growing)
-                self._dip(now)
-            else:
-                self._follow(rate, offered, carried, queue - target, now)
+            self._slow_down(reading, carried, is_growing, now)
         if self.rate >= self.ceiling:
             self.rate, self.limit = self.ceiling, "ceiling"
+
+    def _slow_down(self, reading: Reading, carried: float, is_growing: bool, now: float) -> None:
+        queued, age = reading.sample.queued, now - reading.sample.sent_at
+        added = reading.bits_behind / carried - age
+        excess = queued + max(added, -queued) * (is_growing or added < 0) - self._target(carried)
+        rate = self._draining(carried, excess, age)
+        if queued < _HOST_SECONDS and not self.is_first_search:
+            self._ease(rate, reading.offered, reading.elapsed, is_growing)
+            self._dip(now)
+        else:
+            self._follow(rate, reading.offered, carried, excess, now)
 
     def _target(self, carried: float) -> float:
         """The seconds of queue to keep."""
         frame_seconds = self._bits / carried
-        target = _HICCUP + math.sqrt(_QUEUE_SCALE * frame_seconds)
+        target = HICCUP + math.sqrt(_QUEUE_SCALE * frame_seconds)
         if _YIELDING[0] < carried / self._best < _YIELDING[1]:
-            return min(target, max(0.7 * _HICCUP, _LEAST_FRAMES * frame_seconds))
+            return min(target, max(0.7 * HICCUP, LEAST_FRAMES * frame_seconds))
         return target
 
     def _speed_up(self, carried: float, has_slowed: bool) -> None:

@@ -95,7 +95,7 @@ class Cues:
         transfer = self._transfer
         losses = _FALSE_SILENCE / math.log(1 - min(max(self._quality, 0.1), 0.99))
         lost = (losses + 2 * len(transfer.neighbours)) * transfer.air.tick
-        return 2 * JITTER + transfer.air.queue_seconds + min(lost, transfer.station.timeout / 3)
+        return 2 * JITTER + transfer.air.queue_seconds + min(lost, transfer.liveness.longest_wait)
 
     def on_silence(self, holder: int | None, now: float) -> None:
         """A sender that takes turns knows what it has left undone. Others have to be told."""

@@ -79,7 +79,7 @@ class PaperPhase:
 
     def stalls_in_silence(self, segment: int, now: float) -> bool:
         patience = max(_STALL_SECONDS, _STALL_FRAMES * self._transfer.air.tick)
-        patience = min(patience, self._transfer.station.timeout / 3)
+        patience = min(patience, self._transfer.liveness.longest_wait)
         return now - self._fed_at > patience and self._stall(segment)
 
     def _stall(self, segment: int) -> bool:

@@ -112,7 +112,7 @@ class Receiver(Participant):
         transfer, terms = self.transfer, announcement.terms
         if terms.issued_ms >= transfer.terms.issued_ms:
             transfer.begin_run(terms)
-            transfer.set_closed(announcement.closed or not announcement.terms.uplink)
+            transfer.set_closed(announcement.closed)
             transfer.liveness.on_new_run(now)
             self.announcer.begin_run(packed)
             self._join_run(now)

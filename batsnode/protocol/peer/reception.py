@@ -57,7 +57,7 @@ class Reception:
         self.transfer = transfer = Transfer(
             station, announcement.manifest(), announcement.terms, place, now
         )
-        transfer.set_closed(announcement.closed or not announcement.terms.uplink)
+        transfer.set_closed(announcement.closed)
         self.receiver = Receiver(transfer, packed, now)
         self.stage = Stage.OPENING
         self.is_refused = False

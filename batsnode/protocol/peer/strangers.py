@@ -170,6 +170,8 @@ class Strangers:
                 self._ask(transfer, stranger.attempt, stranger.feeder, stranger.hops)
                 slowing = min(max(stranger.attempt - _QUICK_ASKS, 0), 30)
                 interval = min(_ASK_SECONDS * 1.2**slowing, _SLOWEST_ASK)
+                if slowing:
+                    interval = max(interval, (now - stranger.heard_at) / 2)  # It may be over.
                 stranger.ask_at = now + interval * self._station.rng.uniform(0.7, 1.3)
             self.wake = min(self.wake, stranger.ask_at, stranger.heard_at + _FORGOTTEN_AFTER)
 

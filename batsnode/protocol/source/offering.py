@@ -255,7 +255,7 @@ class Offering(Participant):
             if self.stage is not Stage.SENDING:
                 self._voice.tell_all(now)
             self.stage = Stage.SENDING
-            transfer.set_closed(not transfer.terms.uplink)
+            transfer.set_closed(False)
             if transfer.terms.uplink and now >= transfer.give_up_at:
                 self.finish(now, None)
             elif transfer.terms.uplink:

@@ -186,8 +186,10 @@ class Participant(ABC):
         is_step = is_change and entry.state != State.FAILED
         if members.has_release_1 and (is_step or (before and entry.held > before.held)):
             transfer.liveness.note(now)
+        elif is_step and is_first_hand and transfer.station.is_source:
+            transfer.liveness.note(now)
         elif is_step and is_first_hand:
-            transfer.liveness.meet(now, transfer.station.is_source)
+            transfer.liveness.hope(now)
         members.on_entry(entry)
         for node in roster.replaced_at(entry.place):
             members.drop(node)

@@ -70,6 +70,7 @@ class Transfer:
         self.neighbours[node] = now
 
     def set_closed(self, is_closed: bool) -> None:
+        is_closed |= not self.terms.uplink
         if is_closed and not self.is_closed:
             for node in self.roster.on_closed():
                 self.members.retire(node)

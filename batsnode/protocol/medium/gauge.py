@@ -1,0 +1,146 @@
+"""What echoes tell a sender about the queue that its frames pass.
+
+A receiver echoes when a frame arrived. The sender learns from it how long that frame queued, and
+from two echoes how fast frames are leaving the queue.
+"""
+
+import math
+from bisect import bisect_left
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Final, NamedTuple
+
+from batsnode.protocol.format.rows import Echo, micros, micros_between
+from batsnode.protocol.medium.clock import Lag
+
+HICCUP: Final = 0.006
+"""Seconds by which any host is late now and then."""
+LEAST_FRAMES: Final = 4
+"""Between two samples."""
+STALE_SECONDS: Final = 0.4
+"""After so long, a sample says nothing about the present queue."""
+_BUCKET_FRAMES: Final = 20
+"""A shaper lets the first few frames through at any speed."""
+_LOGGED: Final = 4_096
+
+
+class Sample(NamedTuple):
+    number: int
+    """A frame's sequence number, never wrapped."""
+    sent_at: float
+    queued: float
+
+
+_NEVER: Final = Sample(-1, -math.inf, 0.0)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What happened to the frames between two samples."""
+
+    sample: Sample
+    since: float
+    """When the earlier sample was sent."""
+    offered: float
+    carried: float
+    """Bit/s into the queue, and out of it."""
+    growth: float
+    """Of the queue, in seconds."""
+    is_comparable: bool
+    """Both samples are from one listener. Two clocks are known too roughly to compare."""
+    is_idle: bool
+    """The frame was as quick as the quickest before it, and no quicker."""
+    is_early: bool
+    """It may have passed a shaper at any speed, so no rate should rest on it."""
+    previous: Sample
+    """The latest sample of any listener before this one."""
+    elapsed: float
+    """Seconds of sending since that."""
+    bits_behind: int
+    """Sent after the sample's frame."""
+
+
+class _Sent(NamedTuple):
+    number: int
+    """Of the last of some frames that left together."""
+    time: float
+    start: Sample
+    """Where the sender began after its latest pause."""
+
+
+@dataclass
+class _Listener:
+    clock: Lag = field(default_factory=Lag)
+    sample: Sample = _NEVER
+    lag: int = 0
+
+
+class Gauge:
+    def __init__(self, frame_bits: int) -> None:
+        self.latest = _NEVER
+        self._bits = frame_bits
+        self._log: list[_Sent] = []
+        self._start: Sample | None = None
+        self._listeners: defaultdict[int, _Listener] = defaultdict(_Listener)
+
+    @property
+    def is_paused(self) -> bool:
+        return self._start is None
+
+    def pause(self) -> None:
+        self._start = None
+
+    def on_sent(self, last: int, frames: int, gap: float, now: float) -> bool:
+        """Frames are due `gap` seconds apart. True if these are the first after a pause."""
+        log, before = self._log, self._start
+        number = log[-1].number + ((last - log[-1].number) & 0xFFFF) if log else last
+        if self._start is None or now - log[-1].time > STALE_SECONDS + gap:
+            self._start = Sample(number - frames, now, 0.0)
+        log.append(_Sent(number, now, self._start))
+        if len(log) > _LOGGED:
+            del log[: _LOGGED // 2]
+        return self._start is not before
+
+    def read(self, node: int, echo: Echo, now: float) -> Reading | None:
+        """None if the echo says nothing new."""
+        log = self._log
+        number = log[-1].number - ((log[-1].number - echo.sequence) & 0xFFFF) if log else 0
+        if not log or number <= log[0].start.number:
+            return None
+        sent, listener = log[bisect_left(log, (number,))], self._listeners[node]
+        lag = echo.micros - micros(sent.time)
+        # No frame has queued for longer than it has existed. If so, a clock has jumped.
+        age = now - sent.time + HICCUP
+        if echo.quickest is not None and micros_between(echo.quickest, lag) / 1e6 < age:
+            listener.clock.queued(echo.quickest, now)
+        if (queued := listener.clock.queued(lag, now)) > age:
+            del self._listeners[node]
+            return None
+        sample, last = Sample(number, sent.time, max(queued, 0)), max(listener.sample, sent.start)
+        if last.sent_at < self.latest.sent_at - STALE_SECONDS:
+            last = self.latest  # A mean since this listener's last echo would be out of date.
+        frames, seconds = number - last.number, sample.sent_at - last.sent_at
+        if frames < LEAST_FRAMES or seconds < HICCUP:
+            return None
+        growth = sample.queued - last.queued
+        if is_comparable := last is listener.sample:
+            growth = micros_between(listener.lag, lag) / 1e6
+        listener.sample, listener.lag = sample, lag
+        if number < self.latest.number + LEAST_FRAMES:
+            return None
+        reading = Reading(
+            sample=sample,
+            since=last.sent_at,
+            offered=frames * self._bits / seconds,
+            carried=frames * self._bits / max(seconds + growth, seconds / 4),
+            growth=growth,
+            is_comparable=is_comparable,
+            is_idle=abs(queued) < HICCUP / 6,
+            is_early=number - log[0].start.number <= _BUCKET_FRAMES,
+            previous=self.latest,
+            elapsed=sample.sent_at - max(self.latest, sent.start).sent_at,
+            bits_behind=(log[-1].number - number) * self._bits,
+        )
+        if not reading.is_early:
+            self.latest = sample
+        return reading
