@@ -140,7 +140,7 @@ def paced(control, until, delay):
         if control.wants_echo(now):
             control.on_question(3, now)
             if (late := delay(now)) is not None:
-                control.on_echo(7, Echo(1, sequence & 0xFFFF, micros(1234 + now + late)), now)
+                control.on_echo(7, Echo(1, sequence & 0xFFFF, micros(1234 + now + late)), None, now)
     return control.pace(now)
 
 

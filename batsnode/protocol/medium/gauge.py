@@ -6,8 +6,9 @@ from two echoes how fast frames are leaving the queue.
 
 import math
 from bisect import bisect_left
-from collections import defaultdict
+from collections import defaultdict, deque
 from dataclasses import dataclass, field
+from statistics import median_low
 from typing import Final, NamedTuple
 
 from batsnode.protocol.format.rows import Echo, micros, micros_between
@@ -21,6 +22,7 @@ STALE_SECONDS: Final = 0.4
 """After so long, a sample says nothing about the present queue."""
 _BUCKET_FRAMES: Final = 20
 """A shaper lets the first few frames through at any speed."""
+_ANSWERS: Final = 31
 _LOGGED: Final = 4_096
 
 
@@ -78,6 +80,10 @@ class _Listener:
 class Gauge:
     def __init__(self, frame_bits: int) -> None:
         self.latest = _NEVER
+        self.answer_seconds = 0.0
+        """The air that a listener's report takes, as far as that shows beside a host's delays.
+        Behind an access point a far peer's frames go up slowly, and are retried many times."""
+        self._answers: deque[float] = deque([0.0], maxlen=_ANSWERS)
         self._bits = frame_bits
         self._log: list[_Sent] = []
         self._start: Sample | None = None
@@ -101,8 +107,11 @@ class Gauge:
             del log[: _LOGGED // 2]
         return self._start is not before
 
-    def read(self, node: int, echo: Echo, now: float) -> Reading | None:
-        """None if the echo says nothing new."""
+    def read(self, node: int, echo: Echo, answered: int | None, now: float) -> Reading | None:
+        """None if the echo says nothing new.
+
+        `answered` is the listener's clock when it sent the echo, unless another has passed it on.
+        """
         log = self._log
         number = log[-1].number - ((log[-1].number - echo.sequence) & 0xFFFF) if log else 0
         if not log or number <= log[0].start.number:
@@ -116,6 +125,11 @@ class Gauge:
         if (queued := listener.clock.queued(lag, now)) > age:
             del self._listeners[node]
             return None
+        if answered is not None and sent.start is self._start:
+            held = micros_between(echo.micros, answered) / 1e6
+            # The way back may lead through the same queue.
+            self._answers.append(now - sent.time - held - 2 * max(queued, 0) - HICCUP)
+            self.answer_seconds = max(median_low(self._answers), 0)
         sample, last = Sample(number, sent.time, max(queued, 0)), max(listener.sample, sent.start)
         if last.sent_at < self.latest.sent_at - STALE_SECONDS:
             last = self.latest  # A mean since this listener's last echo would be out of date.

@@ -44,6 +44,9 @@ _ECHO_SECONDS: Final = 0.1, STALE_SECONDS
 _ECHO_FRAMES: Final = 60
 _QUESTION_FRAMES: Final = 20
 """At least so many frames lie between two questions, so answers take 5 % of the air at most."""
+_ANSWER_SHARE: Final = 0.025
+"""The same for answers that are slow, which are thought to take twice the air that shows."""
+_LONGEST_INTERVAL: Final = 1.0
 _ECHO_INTERVALS: Final = {"search": 0.25, "link": 1, "device": 3, "ceiling": 15}
 
 
@@ -58,7 +61,7 @@ class RateControl:
         """The node that gave the last echo, until a question goes unanswered."""
         self._step = _STEPS[-1]
         self._found = self._longest = self._rate_before = self._draining_rate = 0.0
-        self._best, self._has_queued = SLOWEST, False
+        self._best, self._has_met_limit = SLOWEST, False
         self._asked_at = self._fell_at = -math.inf
         self._wait: tuple[float, float] | None = None
         """When an awaited echo should have passed the queue, and how much longer it may take."""
@@ -77,8 +80,8 @@ class RateControl:
         return self.limit == "search" and self._step == _STEPS[-1]
 
     def carried(self, at_least: bool) -> float:
-        """The bit/s found, or 0. Until a queue has formed, the air may carry far more."""
-        return self._found if at_least or self._has_queued else 0.0
+        """The bit/s found, or 0. Until the sender has been held back, the air may carry more."""
+        return self._found if at_least or self._has_met_limit else 0.0
 
     def on_sent(self, last: int, frames: int, now: float) -> None:
         """So many frames have left, up to sequence number `last`."""
@@ -113,7 +116,16 @@ class RateControl:
     def _interval(self) -> float:
         least, most = _ECHO_SECONDS
         usual = min(max(_ECHO_FRAMES * self._bits / self.rate, least), most)
-        return usual * _ECHO_INTERVALS[self.limit]
+        return max(usual * _ECHO_INTERVALS[self.limit], self._least_interval)
+
+    @property
+    def _least_interval(self) -> float:
+        return min(self._gauge.answer_seconds / _ANSWER_SHARE, _LONGEST_INTERVAL)
+
+    @property
+    def answer_frames(self) -> float:
+        """How many of this node's frames a listener's report is worth."""
+        return self._gauge.answer_seconds * self.rate / self._bits
 
     def wants_echo(self, now: float) -> bool:
         interval, frames = self._interval(), _QUESTION_FRAMES
@@ -121,6 +133,7 @@ class RateControl:
             since, patience = self._wait
             patience += max(since - self._asked_at, 0)
             interval = max(min(interval / 2, patience), min((now - since) / 3, _ECHO_SECONDS[0]))
+            interval = max(interval, self._least_interval / 2)
             frames = LEAST_FRAMES if self._found else frames
         is_due = now >= self._asked_at + interval and self._unasked >= frames
         return is_due and not self._gauge.is_paused
@@ -131,11 +144,11 @@ class RateControl:
         if self._wait is None and self.limit in ("search", "link"):
             self._wait = (
                 now + 2 * self._gauge.latest.queued,
-                tries * (HICCUP + 2 * self._bits / self.rate),
+                tries * (HICCUP + 2 * self._bits / self.rate) + self._least_interval / 2,
             )
 
-    def on_echo(self, node: int, echo: Echo, now: float) -> None:
-        if (reading := self._gauge.read(node, echo, now)) is None:
+    def on_echo(self, node: int, echo: Echo, answered: int | None, now: float) -> None:
+        if (reading := self._gauge.read(node, echo, answered, now)) is None:
             return
         sample, carried = reading.sample, reading.carried
         if not reading.is_comparable:
@@ -153,6 +166,8 @@ class RateControl:
         self.listener, self._wait = node, None
         self._asked_at = max(self._asked_at, sample.sent_at)
         if is_clear:
+            if self._least_interval > _ECHO_SECONDS[0]:
+                self._step = max(self._step, _STEPS[1] / 2)  # Few echoes call for long steps.
             self._speed_up(min(reading.offered, carried), self._slowed_at > reading.since)
         else:
             self._slow_down(reading, carried, is_growing, now)
@@ -182,6 +197,7 @@ class RateControl:
         self._best = max(self._best, carried)
         is_held_back = carried < 0.7 * min(self.rate, self._rate_before) and not has_slowed
         self._found, self._rate_before = max(self._found, carried), self.rate
+        self._has_met_limit |= carried < _LEAST_SHARE * self.rate and not has_slowed
         if is_held_back and self.limit != "link":
             # Stay ahead of the device, but not so far that a burst gets through when it wakes.
             self.rate, self.limit = max(2 * carried, _EASE * self.rate, SLOWEST), "device"
@@ -226,7 +242,7 @@ class RateControl:
     def _follow(
         self, rate: float, offered: float, carried: float, excess: float, now: float
     ) -> None:
-        carried, self._has_queued = self._plausible(carried), True
+        carried, self._has_met_limit = self._plausible(carried), True
         if excess < 0.9 * self._longest:
             self._longest, self._fell_at = excess, now
         self._longest = max(self._longest, excess)

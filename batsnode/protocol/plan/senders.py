@@ -51,6 +51,8 @@ class Situation:
     """The turn has gone round with nothing sent."""
     recodings: int
     """Turns that have gone to recoders since anybody last decoded."""
+    answer_frames: float
+    """How many of the planner's frames a peer's report is worth, in time on the air."""
     absent: Collection[int]
     """Nodes that did not take the turn when it was offered."""
     packets: Mapping[int, int]
@@ -103,7 +105,7 @@ class _Problem:
         surplus *= _SURPLUS_KEPT if self._planner in self._peers else 1
         surplus *= _SURPLUS_KEPT**2 if situation.spare_source else 1
         senders = [*sorted(holders), *(n for n in self._peers if n not in situation.absent)]
-        airtimes = _airtimes(situation.members, senders)
+        airtimes = _airtimes(situation, senders)
         costs = {node: self._cost(node) * airtimes[node] for node in senders}
         self._program = Program(peers, costs, packets, surplus)
 
@@ -195,13 +197,17 @@ class _Problem:
         return min(share, max(new / sum(peer.hears[node] for peer in listeners), _HANDOVER_FRAMES))
 
 
-def _airtimes(members: Mapping[int, Member], senders: Sequence[int]) -> dict[int, float]:
+def _airtimes(situation: Situation, senders: Sequence[int]) -> dict[int, float]:
     """Of a frame, against the quickest sender's. Behind an access point a far peer's frames go up
-    slowly before they are repeated. Trying that is dear, so one such peer stands for the untried.
+    slowly before they are repeated. Trying that is dear, so a peer that has not sent is judged by
+    the slowest that has, and by how long reports take.
     """
-    rates = {node: member.row.carried for node, member in members.items() if member.row.carried}
+    rates = {node: m.row.carried for node, m in situation.members.items() if m.row.carried}
     most, least = max(rates.values(), default=1), min(rates.values(), default=1)
-    times = {node: most / rates.get(node, least) for node in senders}
+    untried = max(most / least, situation.answer_frames)
+    times = {node: most / rates[node] if node in rates else untried for node in senders}
+    if situation.planner not in rates:
+        times[situation.planner] = most / least
     return {node: time if time > SLOWER else 1.0 for node, time in times.items()}
 
 

@@ -132,7 +132,10 @@ class Participant(ABC):
         if not transfer.station.is_source and transfer.catalogue.add(gossip.pieces):
             self._on_pieces(now)
         for packed in gossip.rows:
-            self._merge_row(packed, now)
+            row = self._merge_row(packed, now)
+            if row and row.echo and row.echo.sender == transfer.station.id:
+                answered = gossip.micros if row.node == speaker else None
+                transfer.control.on_echo(row.node, row.echo, answered, now)
         self._turns.on_turn(gossip.turn, self._may_send, now)
         if self._turns.role is not Role.HOLDING and not self._is_scripted:
             self._sender.stop()
@@ -140,11 +143,12 @@ class Participant(ABC):
         if transfer.roster.retell(sought) and not transfer.is_quiet:
             self._voice.tell(self._turns.holder, now, 2 * len(transfer.neighbours))
 
-    def _merge_row(self, packed: bytes, now: float) -> None:
+    def _merge_row(self, packed: bytes, now: float) -> Row | None:
+        """The row, if it is news."""
         transfer, me = self.transfer, self.transfer.station.id
         row = transfer.members.merge(packed, now)
         if row is None:
-            return
+            return None
         if row.flags & SOURCE and not transfer.station.is_source:
             self._set_closed(bool(row.flags & CLOSED), now)
         if record := transfer.roster.records.get(row.node):
@@ -153,10 +157,9 @@ class Participant(ABC):
                 transfer.members.drop(row.node)
         if row.node in transfer.neighbours and (link := transfer.station.links.get(row.node)):
             link.catch_up(row.sequence)
-        if row.echo and row.echo.sender == me:
-            transfer.control.on_echo(row.node, row.echo, now)
         if row.page is not None and me in transfer.members.links[row.node]:
             self.announcer.soon(row.page, now)
+        return row
 
     def _set_closed(self, is_closed: bool, now: float) -> None:
         if is_closed != self.transfer.is_closed:

@@ -351,6 +351,7 @@ class Turns:
             sent=self._sent,
             must_send=self._turn.passes >= _PASSES,
             recodings=self._recodings(),
+            answer_frames=transfer.control.answer_frames,
             absent=self._absent(now),
             packets={segment: transfer.catalogue.packets_in(segment) for segment in self._wanted()},
             batch_size=transfer.manifest.batch_size,
