@@ -7,6 +7,7 @@ import os
 import socket
 import struct
 import termios
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -18,6 +19,7 @@ from batsnode.errors import UsageError
 WANTED_RECEIVE_BUFFER = 8 << 20
 
 _SO_ATTACH_FILTER, _SO_RCVBUFFORCE, _SO_MEMINFO = 26, 33, 55
+_SIOCGSTAMPNS, _TIMESPEC = 0x8907, struct.Struct("ll")
 _IP_RECVERR, _IP_MULTICAST_ALL, _IP_UNICAST_IF, _IPV6_RECVERR = 11, 49, 50, 25
 _MEMINFO = struct.Struct("9I")
 _MEMINFO_DROPS = 8
@@ -115,6 +117,16 @@ class BroadcastSocket:
             return self._reader.read(self.fileno(), limit)
         except OSError:  # Nothing waits, or the network reported an error for an earlier frame.
             return []
+
+    @property
+    def waited(self) -> float:
+        """The seconds since the last datagram that was read reached this host, by the date."""
+        try:
+            stamp = fcntl.ioctl(self._socket, _SIOCGSTAMPNS, bytes(_TIMESPEC.size))
+        except OSError:  # The first call only turns the kernel's stamps on.
+            return 0.0
+        seconds, nanoseconds = _TIMESPEC.unpack(stamp)
+        return float(time.time() - seconds - nanoseconds / 1e9)
 
     def clear_errors(self) -> None:
         """Discard the network's error reports, which would keep the socket readable."""

@@ -98,7 +98,8 @@ class Driver:
     def _read(self, now: float) -> None:
         for _ in range(_READS_PER_TURN):
             datagrams, now = self._link.receive(now), self._loop.time()
-            self._node.receive_all(datagrams, now)
+            if datagrams:
+                self._node.receive_all(datagrams, now, self._link.waited)
             if len(datagrams) < BATCH:
                 return
 

@@ -18,6 +18,7 @@ from batsnode.daemon.logfile import LogFile
 from batsnode.daemon.notices import Notices
 from batsnode.daemon.reverse_path import find_filter
 from batsnode.daemon.status import Report, default_socket, serve_status
+from batsnode.daemon.tuning import yield_to_the_loop
 from batsnode.errors import UsageError
 from batsnode.gf256 import active_backend
 from batsnode.protocol.events import Event, Finished, NodeStatus, Role, Sent, Started
@@ -40,7 +41,7 @@ class Host:
         self.destination = Destination.of(settings)
         self.clock = asyncio.get_running_loop().time
         self.notices = Notices(self.emit, self.clock)
-        self.worker = ThreadPoolExecutor(1, thread_name_prefix="batsnode")
+        self.worker = ThreadPoolExecutor(1, "batsnode", initializer=yield_to_the_loop)
         self.stop = asyncio.Event()
         self.observers = [on_event] if on_event else []
         self.result: Finished | None = None

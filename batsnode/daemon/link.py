@@ -20,6 +20,8 @@ _TIMER_SECONDS = 0.025
 _REFUSED_RETRY_SECONDS = 0.1
 _BUSY_DATAGRAMS_PER_SECOND = 2_500
 _BUSY_WINDOW_SECONDS = 0.01
+_EXCUSED_SECONDS = 0.15
+"""A host that is further behind than this does not keep up, and the sender should slow for it."""
 
 
 class Link:
@@ -77,6 +79,11 @@ class Link:
             self._arrivals, self._arrivals_since = 0, now
         # A sender mostly reads back just what it sent. The core would find that out frame by frame.
         return [] if datagrams == self._last_sent else datagrams
+
+    @property
+    def waited(self) -> float:
+        """How long the last datagram lay in the socket. The date may have been set meanwhile."""
+        return min(max(self._socket.waited, 0.0), _EXCUSED_SECONDS)
 
     def room(self) -> int:
         return self._outlet.room() if self.up else 0

@@ -1,15 +1,24 @@
-"""Interpreter settings for a process that is one node. The library never changes them itself."""
+"""Settings of the interpreter and the scheduler that make a node faster."""
 
 import ctypes
 import gc
+import os
 import sys
+from contextlib import suppress
 
 _M_MMAP_THRESHOLD = -3
 _LARGE_BLOCK = 1 << 20
+_WORKER_NICENESS = 5
+
+
+def yield_to_the_loop() -> None:
+    """For the worker thread: on a busy host frames go first. Linux applies this to one thread."""
+    with suppress(OSError):
+        os.nice(_WORKER_NICENESS)
 
 
 def tune_process() -> None:
-    """Call once the imports are done."""
+    """For a process that is one node, once the imports are done. The library never calls it."""
     # The loop waits this long for the GIL whenever the worker thread is running Python.
     sys.setswitchinterval(0.001)
     gc.freeze()

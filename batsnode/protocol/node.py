@@ -97,6 +97,7 @@ class Node(ABC):
             self._emulated = EmulatedLoss(options.emulate_loss, seed, options.name, is_source)
         self._understood_at = -math.inf
         self._polled_at = math.inf
+        self._waited = 0.0
         self._ended_at: float | None = None
 
     def receive(self, datagram: bytes, now: float) -> None:
@@ -104,8 +105,12 @@ class Node(ABC):
         if self._ended_at is None and (frame := self._open(datagram, now)):
             self._receive(frame, (), now)
 
-    def receive_all(self, datagrams: Iterable[bytes], now: float) -> None:
-        """The same for many. On a fast link most come in runs, which cost little more than one."""
+    def receive_all(self, datagrams: Iterable[bytes], now: float, waited: float = 0.0) -> None:
+        """The same for many. On a fast link most come in runs, which cost little more than one.
+
+        The last has `waited` so long on this host, which is not the link's doing.
+        """
+        self._waited = waited
         frames = filter(None, [self._open(datagram, now) for datagram in datagrams])
         for key, same in groupby(frames, wire.run_key):
             *earlier, last = run = list(same)
@@ -154,7 +159,7 @@ class Node(ABC):
             data.sender, sequence, data.from_source
         )
         station.note_on_air(transfer, now)
-        lost = link.note(sequence, True, now, len(earlier))
+        lost = link.note(sequence, True, now - self._waited, len(earlier))
         if lost == DUPLICATE:
             raise Rejected("duplicate")
         self._understood_at = now

@@ -133,11 +133,17 @@ def test_a_sender_that_is_out_of_earshot_keeps_its_turn():
 
 
 @pytest.mark.parametrize(
-    ("carried", "sender"),
-    [((0, 0), 2), ((3000, 0), 2), ((1000, 0), 1), ((0, 1000), 1), ((4000, 1000), 2)],
-    ids=["untried", "about as fast", "slow", "like a slow one", "known to be fast"],
+    ("carried", "answer_frames", "sender"),
+    [
+        pytest.param((0, 0), 0, 2, id="untried"),
+        pytest.param((0, 0), 5, 1, id="untried, and its reports are slow"),
+        pytest.param((3000, 0), 0, 2, id="about as fast"),
+        pytest.param((1000, 0), 0, 1, id="slow"),
+        pytest.param((0, 1000), 0, 1, id="like a slow one"),
+        pytest.param((4000, 1000), 5, 2, id="known to be fast"),
+    ],
 )
-def test_a_peer_whose_frames_take_far_more_air_is_passed_over(carried, sender):
+def test_a_peer_whose_frames_take_far_more_air_is_passed_over(carried, answer_frames, sender):
     """As behind an access point. Node 1 is the source, 2 and 3 have the file, and 4 needs it."""
     members = Members(1)
     links = pack_links([(1, Inbound(0.4, 500, 0)), (2, Inbound(0.6, 500, 0))])
@@ -145,5 +151,5 @@ def test_a_peer_whose_frames_take_far_more_air_is_passed_over(carried, sender):
     for node, kbit in zip((2, 3), carried, strict=True):
         members.merge(pack_message(Row(node, 1, 0, 0, EVERYTHING, [], b"", carried=kbit)), 0)
     members.merge(pack_message(Row(4, 1, 0, 0, 0, [Part(0, 500)], links)), 0)
-    situation = Situation(members.all, 1, 0, False, 0, 0, (), {0: 500}, 32, False, 0, ())
+    situation = Situation(members.all, 1, 0, False, 0, answer_frames, (), {0: 500}, 32, False, 0, ())
     assert make_plan(situation).choice.sender == sender

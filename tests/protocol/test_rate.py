@@ -13,7 +13,7 @@ from batsnode.protocol.medium.air import Air
 from batsnode.protocol.medium.rate import FIRST_RATE, RateControl
 from batsnode.protocol.options import PeerOptions, SourceOptions
 from batsnode.storage.memory import MemoryContent
-from tests.protocol.group import PACKET, Group
+from tests.protocol.group import PACKET, Group, is_data
 
 LOSSY = PaperChannel(0, 0.2, 0)
 
@@ -129,6 +129,40 @@ def test_echoes_that_are_lost_do_not_pass_for_a_queue():
         return group.seconds
 
     assert seconds(math.inf) < 1.6 * seconds(1.9e7)
+
+
+def test_a_source_that_hears_its_peers_only_faintly_is_soon_under_way():
+    def first_data_at(seed):
+        group = Group(PaperChannel(0, 0.9, 0), 50, seed)
+        sent = group.record()
+        group.send(3, rate=math.inf).assert_delivered()
+        return next(time for time, _, frame in sent if is_data(frame))
+
+    assert max(map(first_data_at, range(8))) < 1
+
+
+@pytest.mark.parametrize(("way_back", "least", "most"), [(0.002, 25, 60), (0.03, 3, 10)])
+def test_few_questions_are_asked_where_answers_are_slow(way_back, least, most):
+    control, answers, questions = RateControl(math.inf, 1000), [], 0
+    control.adopt(5e6, is_first_search=False)
+    for sequence in range(1, 2500):
+        control.on_sent(sequence, 1, now := sequence * 0.0016)
+        if control.wants_echo(now):
+            control.on_question(3, now)
+            questions += 1
+            heard_at = now + 0.013 * (questions > 1)  # The queue that it aims at.
+            answers.append((heard_at + way_back, Echo(1, sequence, micros(heard_at))))
+        if answers and answers[0][0] <= now:
+            _, echo = answers.pop(0)
+            control.on_echo(7, echo, echo.micros, now)
+    assert least < questions < most
+
+
+def test_pauses_do_not_pass_for_a_slow_radio():
+    air = Air(5e6, 1250)
+    for frame in range(400):
+        air.heard(0, 0.002 * frame + 0.3 * (frame // 4))
+    assert air.tick == pytest.approx(0.002, rel=0.05)
 
 
 def paced(control, until, delay):

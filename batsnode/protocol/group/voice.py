@@ -116,7 +116,9 @@ class Voice:
         elif hop := first_hop(transfer.members.links, transfer.station.id, errand.to):
             via, quality, _ = hop
         elif errand.to in transfer.neighbours:
-            via = errand.to  # No row says that it hears us, but we hear it.
+            # No row says that it hears us. The way back is the best guess.
+            back = transfer.station.links.get(errand.to)
+            via, quality = errand.to, max(back.quality if back else 1.0, 1 / _MOST_COPIES)
         if len(self._pending) < _MOST_ERRANDS:
             copies = min(int(1 / quality + 0.25), _MOST_COPIES)
             self._pending[errand.origin, errand.to] = _Pending(

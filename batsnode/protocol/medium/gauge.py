@@ -65,6 +65,9 @@ class Reading:
 class _Sent(NamedTuple):
     number: int
     """Of the last of some frames that left together."""
+    frames: int
+    gap: float
+    """The seconds from one to the next, had they been paced."""
     time: float
     start: Sample
     """Where the sender began after its latest pause."""
@@ -102,7 +105,7 @@ class Gauge:
         number = log[-1].number + ((last - log[-1].number) & 0xFFFF) if log else last
         if self._start is None or now - log[-1].time > STALE_SECONDS + gap:
             self._start = Sample(number - frames, now, 0.0)
-        log.append(_Sent(number, now, self._start))
+        log.append(_Sent(number, frames, gap, now, self._start))
         if len(log) > _LOGGED:
             del log[: _LOGGED // 2]
         return self._start is not before
@@ -130,7 +133,10 @@ class Gauge:
             # The way back may lead through the same queue.
             self._answers.append(now - sent.time - held - 2 * max(queued, 0) - HICCUP)
             self.answer_seconds = max(median_low(self._answers), 0)
-        sample, last = Sample(number, sent.time, max(queued, 0)), max(listener.sample, sent.start)
+        # To wait behind the frames that it left with is no sign of a standing queue.
+        in_burst = min(max(queued, 0), max(number - sent.number + sent.frames - 1, 0) * sent.gap)
+        sample = Sample(number, sent.time + in_burst, max(queued, 0) - in_burst)
+        last, lag = max(listener.sample, sent.start), lag - round(1e6 * in_burst)
         if last.sent_at < self.latest.sent_at - STALE_SECONDS:
             last = self.latest  # A mean since this listener's last echo would be out of date.
         frames, seconds = number - last.number, sample.sent_at - last.sent_at

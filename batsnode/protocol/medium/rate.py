@@ -29,6 +29,9 @@ _HOST_SECONDS: Final = 0.035
 """A busy host can hold up a frame for so long, with no queue on the link."""
 _EASE: Final = 0.85
 """What is left of the rate after a tenth of a second of such a delay."""
+_STALL_SECONDS: Final = 0.1
+_AFTER_STALL: Final = 0.7
+"""A shorter queue may come of one stall, so the link is taken to have kept this much."""
 _DIP_SECONDS: Final = 0.08
 _DIP_GAP: Final = 0.15
 _MOST_DIPS: Final = 7
@@ -178,6 +181,8 @@ class RateControl:
         queued, age = reading.sample.queued, now - reading.sample.sent_at
         added = reading.bits_behind / carried - age
         excess = queued + max(added, -queued) * (is_growing or added < 0) - self._target(carried)
+        if queued < _STALL_SECONDS and not self.is_first_search:
+            carried = max(carried, _AFTER_STALL * self._found)
         rate = self._draining(carried, excess, age)
         if queued < _HOST_SECONDS and not self.is_first_search:
             self._ease(rate, reading.offered, reading.elapsed, is_growing)

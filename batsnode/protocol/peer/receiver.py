@@ -199,10 +199,21 @@ class Receiver(Participant):
         if control.from_source:
             is_release_1 = announcement.terms.ceiling is None
             self._note_source(control, is_release_1, announcement.closed, now)
+            if self._is_overlooked:
+                self._voice.tell(control.sender, now, 2 * len(transfer.neighbours))
         if self.announcer.on_announcement(announcement, self._may_send, now):
             self._farewell.on_needed(now)
             if transfer.roster.awaits_acknowledgement and not transfer.is_quiet:
                 self._voice.speak(now, 2 * len(transfer.neighbours))
+
+    @property
+    def _is_overlooked(self) -> bool:
+        """This peer has reported twice, and the source still seems to hear nobody."""
+        transfer, members = self.transfer, self.transfer.members
+        if transfer.air.frames or members.links.get(members.source or 0):
+            return False
+        is_waiting = self.state == State.RECEIVING and transfer.source_takes_turns
+        return is_waiting and self._voice.beats > 1
 
     def _note_source(
         self, control: wire.Control, is_release_1: bool, is_closed: bool, now: float
