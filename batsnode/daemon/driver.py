@@ -26,7 +26,6 @@ from batsnode.protocol.ports import Job
 STOP_REASON = "stopped on request"
 
 _READS_PER_TURN = 4
-_BUSY_TURN_SECONDS = 0.003
 _TICK_SECONDS = 1.0
 _LAST_FRAMES_SECONDS = 2.0
 
@@ -149,7 +148,8 @@ class Driver:
             wake_at = math.inf
         if (pause := self._link.pause(wake_at <= now, now)) is not None:
             wake_at = now + pause
-        wake_at = min(wake_at, began + _BUSY_TURN_SECONDS if self._link.busy else self._tick_at)
+        busy_seconds = self._link.busy_seconds
+        wake_at = min(wake_at, began + busy_seconds if busy_seconds else self._tick_at)
         # A timer that fires too early costs one idle turn; moving it for each datagram costs more.
         if self._timer is None or wake_at < self._timer.when():
             if self._timer:

@@ -10,7 +10,7 @@ from batsnode.daemon.broadcast import BroadcastSocket
 from batsnode.daemon.destination import Destination
 from batsnode.daemon.interfaces import Interface, describe_interface
 from batsnode.daemon.notices import Notices
-from batsnode.daemon.outlet import Outlet
+from batsnode.daemon.outlet import FRAME_MEMORY, Outlet
 from batsnode.errors import UsageError
 
 _RTMGRP_LINK, _RTMGRP_IPV4_IFADDR = 0x1, 0x10
@@ -20,6 +20,9 @@ _TIMER_SECONDS = 0.025
 _REFUSED_RETRY_SECONDS = 0.1
 _BUSY_DATAGRAMS_PER_SECOND = 2_500
 _BUSY_WINDOW_SECONDS = 0.01
+_BUSY_TURN_SECONDS = 0.003, 0.01
+_FLOOD_DATAGRAMS_PER_SECOND = 7_500
+"""Above this the turns grow longer: time on the processor then counts for more than a delay."""
 _EXCUSED_SECONDS = 0.15
 """A host that is further behind than this does not keep up, and the sender should slow for it."""
 
@@ -29,8 +32,8 @@ class Link:
 
     def __init__(self, interface: Interface, destination: Destination, notices: Notices) -> None:
         self.interface, self.destination, self.up = interface, destination, True
-        self.busy = False
-        """Datagrams come so fast that they no longer wake the driver: it has to come for them."""
+        self.busy_seconds: float | None = None
+        """Set while datagrams come too fast to wake the driver: it has to come for them so often."""
         self._loop = asyncio.get_running_loop()
         self._arrivals, self._arrivals_since = 0, self._loop.time()
         self._notices = notices
@@ -75,7 +78,7 @@ class Link:
             self._heard = True
             self._arrivals += len(datagrams)
         if (elapsed := now - self._arrivals_since) >= _BUSY_WINDOW_SECONDS:
-            self._set_busy(self._arrivals > elapsed * _BUSY_DATAGRAMS_PER_SECOND)
+            self._set_load(self._arrivals / elapsed)
             self._arrivals, self._arrivals_since = 0, now
         # A sender mostly reads back just what it sent. The core would find that out frame by frame.
         return [] if datagrams == self._last_sent else datagrams
@@ -180,19 +183,24 @@ class Link:
             self._socket = replacement
             self._outlet.attach(replacement)
             self._loop.add_reader(replacement.fileno(), self._readable)
-            self.busy = False
+            self.busy_seconds = None
         self.interface = found
 
     def _unwatch_socket(self) -> None:
         self._await_room(False)
         self._loop.remove_reader(self._socket.fileno())
 
-    def _set_busy(self, busy: bool) -> None:
-        if busy and not self.busy:
+    def _set_load(self, per_second: float) -> None:
+        was_busy, self.busy_seconds = self.busy_seconds is not None, None
+        if per_second > _BUSY_DATAGRAMS_PER_SECOND:
+            least, most = _BUSY_TURN_SECONDS
+            quarter_full = self._socket.receive_buffer / FRAME_MEMORY / 4 / per_second
+            wanted = least * per_second / _FLOOD_DATAGRAMS_PER_SECOND
+            self.busy_seconds = max(min(wanted, most, quarter_full), least)
+        if self.busy_seconds and not was_busy:
             self._loop.remove_reader(self._socket.fileno())
-        elif self.busy and not busy:
+        elif was_busy and not self.busy_seconds:
             self._loop.add_reader(self._socket.fileno(), self._readable)
-        self.busy = busy
 
     def _await_room(self, wanted: bool) -> None:
         if wanted and not self._awaits_room:
