@@ -69,18 +69,24 @@ def _under_way(trial: Trial) -> None:
     time.sleep(3)
 
 
-def following(_options: argparse.Namespace) -> Iterator[Figure]:
+def _settling(before: int, after: int) -> float:
+    with Trial(AUTO, CLEAN, mbit=before, size=_size(CLEAN, max(before, after), 10)) as trial:
+        _under_way(trial)
+        bucket = f"tbf rate {after * HEADROOM}mbit burst 16k limit 256k"
+        trial.lab.run(AIR, f"tc qdisc change dev inlet root {bucket}")
+        changed, settled = time.monotonic(), 0.0
+        while time.monotonic() < changed + 4:
+            [sent] = _mbit_sent(trial.lab, _SAMPLE_SECONDS, SOURCE)
+            if abs(sent / (after * HEADROOM) - 1) > _SETTLED:
+                settled = time.monotonic() - changed
+    return settled
+
+
+def following(options: argparse.Namespace) -> Iterator[Figure]:
     for before, after in ((4, 2), (4, 8), (20, 10), (20, 40)):
-        with Trial(AUTO, CLEAN, mbit=before, size=_size(CLEAN, max(before, after), 10)) as trial:
-            _under_way(trial)
-            bucket = f"tbf rate {after * HEADROOM}mbit burst 16k limit 256k"
-            trial.lab.run(AIR, f"tc qdisc change dev inlet root {bucket}")
-            changed, settled = time.monotonic(), 0.0
-            while time.monotonic() < changed + 4:
-                [sent] = _mbit_sent(trial.lab, _SAMPLE_SECONDS, SOURCE)
-                if abs(sent / (after * HEADROOM) - 1) > _SETTLED:
-                    settled = time.monotonic() - changed
-        measured = f"within {_SETTLED:.0%} after {settled:.1f} s (limit 2)"
+        runs = sorted(_settling(before, after) for _ in range(options.runs))
+        settled = statistics.median(runs)
+        measured = f"within {_SETTLED:.0%} after {settled:.1f} s (limit 2); at worst {runs[-1]:.1f}"
         yield Figure(f"from {before} to {after} Mbit/s", measured, settled <= 2)
 
 
@@ -103,7 +109,7 @@ def _tcp(trial: Trial, size: int) -> float:
 
 
 def neighbours(_options: argparse.Namespace) -> Iterator[Figure]:
-    for mbit in (2, 20):
+    for mbit in (2, 20, 50):
         with Trial(AUTO, CLEAN, mbit=mbit, size=_size(CLEAN, mbit, 25)) as trial:
             size = _size(CLEAN, mbit, 3)
             idle, alone = _ping(trial.lab), _tcp(trial, size)

@@ -2,6 +2,7 @@ import os
 import random
 import select
 import socket
+import time
 from contextlib import ExitStack, closing
 
 import pytest
@@ -54,6 +55,20 @@ def test_groups_on_one_port_hear_neither_each_other_nor_broadcasts(join):
     for group, link in links.items():
         link.send([b"end"])
         assert hear(link, 2) == [str(group).encode(), b"end"]
+
+
+def test_a_socket_knows_how_long_a_datagram_lay_in_it(join):
+    link = join()
+
+    def knows():
+        began = time.monotonic()
+        link.send([b"x"])
+        select.select([link], [], [], 30)
+        time.sleep(0.05)
+        link.receive()
+        return 0.05 <= link.waited <= time.monotonic() - began
+
+    wait_until(knows)  # The kernel takes a moment to turn its stamps on.
 
 
 def test_one_call_moves_a_bounded_number(join):

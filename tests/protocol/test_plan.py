@@ -151,5 +151,7 @@ def test_a_peer_whose_frames_take_far_more_air_is_passed_over(carried, answer_fr
     for node, kbit in zip((2, 3), carried, strict=True):
         members.merge(pack_message(Row(node, 1, 0, 0, EVERYTHING, [], b"", carried=kbit)), 0)
     members.merge(pack_message(Row(4, 1, 0, 0, 0, [Part(0, 500)], links)), 0)
-    situation = Situation(members.all, 1, 0, False, 0, answer_frames, (), {0: 500}, 32, False, 0, ())
+    situation = Situation(
+        members.all, 1, 0, False, 0, answer_frames, (), {0: 500}, 32, False, 0, ()
+    )
     assert make_plan(situation).choice.sender == sender

@@ -8,7 +8,6 @@ import math
 from bisect import bisect_left
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
-from statistics import median_low
 from typing import Final, NamedTuple
 
 from batsnode.protocol.format.rows import Echo, micros, micros_between
@@ -86,7 +85,7 @@ class Gauge:
         self.answer_seconds = 0.0
         """The air that a listener's report takes, as far as that shows beside a host's delays.
         Behind an access point a far peer's frames go up slowly, and are retried many times."""
-        self._answers: deque[float] = deque([0.0], maxlen=_ANSWERS)
+        self._answers: deque[float] = deque(maxlen=_ANSWERS)
         self._bits = frame_bits
         self._log: list[_Sent] = []
         self._start: Sample | None = None
@@ -131,8 +130,7 @@ class Gauge:
         if answered is not None and sent.start is self._start:
             held = micros_between(echo.micros, answered) / 1e6
             # The way back may lead through the same queue.
-            self._answers.append(now - sent.time - held - 2 * max(queued, 0) - HICCUP)
-            self.answer_seconds = max(median_low(self._answers), 0)
+            self._note_answer(max(now - sent.time - held - 2 * max(queued, 0), 0))
         # To wait behind the frames that it left with is no sign of a standing queue.
         in_burst = min(max(queued, 0), max(number - sent.number + sent.frames - 1, 0) * sent.gap)
         sample = Sample(number, sent.time + in_burst, max(queued, 0) - in_burst)
@@ -164,3 +162,10 @@ class Gauge:
         if not reading.is_early:
             self.latest = sample
         return reading
+
+    def _note_answer(self, seconds: float) -> None:
+        """Retries make the delay vary. An even one is somebody's queue, and takes no air."""
+        self._answers.append(seconds)
+        ordered, last = sorted(self._answers), len(self._answers) - 1
+        spread = (ordered[3 * last // 4] - ordered[(last + 3) // 4]) / 2
+        self.answer_seconds = max(min(ordered[last // 2], spread) - HICCUP, 0)
