@@ -33,7 +33,7 @@ class Link:
     def __init__(self, interface: Interface, destination: Destination, notices: Notices) -> None:
         self.interface, self.destination, self.up = interface, destination, True
         self.busy_seconds: float | None = None
-        """Set while datagrams come too fast to wake the driver: it has to come for them so often."""
+        """Set while datagrams come too fast to wake the driver, which then comes so often."""
         self._loop = asyncio.get_running_loop()
         self._arrivals, self._arrivals_since = 0, self._loop.time()
         self._notices = notices

@@ -146,7 +146,7 @@ def test_a_source_that_hears_its_peers_only_faintly_is_soon_under_way():
 
 @pytest.mark.parametrize(
     ("way_back", "least", "most"),
-    [((0.001, 0.004), 25, 60), ((0.04, 0.04), 25, 60), ((0.03, 0.09), 3, 18)],
+    [((0.001, 0.004), 25, 60), ((0.04, 0.04), 25, 60), ((0.03, 0.09), 3, 24)],
     ids=["quick", "behind a queue", "retried"],
 )
 def test_few_questions_are_asked_where_answers_are_slow(way_back, least, most):

@@ -22,6 +22,8 @@ STALE_SECONDS: Final = 0.4
 _BUCKET_FRAMES: Final = 20
 """A shaper lets the first few frames through at any speed."""
 _ANSWERS: Final = 31
+_CALM_SECONDS: Final = 0.035
+"""A longer queue changes too fast to be told from a slow answer."""
 _LOGGED: Final = 4_096
 
 
@@ -127,7 +129,7 @@ class Gauge:
         if (queued := listener.clock.queued(lag, now)) > age:
             del self._listeners[node]
             return None
-        if answered is not None and sent.start is self._start:
+        if answered is not None and sent.start is self._start and queued < _CALM_SECONDS:
             held = micros_between(echo.micros, answered) / 1e6
             # The way back may lead through the same queue.
             self._note_answer(max(now - sent.time - held - 2 * max(queued, 0), 0))

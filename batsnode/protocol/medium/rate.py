@@ -25,6 +25,7 @@ senders the slower puts up with the longer queue, and so they come to share the 
 _YIELDING: Final = 0.55, 0.85
 """Of the best rate so far. Then somebody else may have the smaller part of the link, and the
 queue is kept as short as can be: a TCP with a small window gets only that window a queue."""
+_YIELDING_SECONDS: Final = 0.002
 _HOST_SECONDS: Final = 0.035
 """A busy host can hold up a frame for so long, with no queue on the link."""
 _EASE: Final = 0.85
@@ -41,6 +42,11 @@ _DRAIN_SECONDS: Final = 0.3
 _STEPS: Final = 0.04, 0.3, 1.0
 """By how much the rate rises with an echo that shows no queue: at first, at most once that has
 doubled a few times, and in the very first search."""
+_STEP_FRAMES: Final = 8
+"""And by so many frames a second, which lets the slower of two senders catch up."""
+_NUDGE: Final = 0.1
+"""The most by which the rate gives way to a short queue that stands. Beside another's traffic,
+the pace at which frames leave is only the pace at which they were sent."""
 _LEAST_SHARE: Final = 0.25
 """Of the rate found. A queue that stands even then is somebody else's."""
 _ECHO_SECONDS: Final = 0.1, STALE_SECONDS
@@ -180,11 +186,14 @@ class RateControl:
     def _slow_down(self, reading: Reading, carried: float, is_growing: bool, now: float) -> None:
         queued, age = reading.sample.queued, now - reading.sample.sent_at
         added = reading.bits_behind / carried - age
-        excess = queued + max(added, -queued) * (is_growing or added < 0) - self._target(carried)
+        target = self._target(carried)
+        excess = queued + max(added, -queued) * (is_growing or added < 0) - target
         if queued < _STALL_SECONDS and not self.is_first_search:
             carried = max(carried, _AFTER_STALL * self._found)
         rate = self._draining(carried, excess, age)
         if queued < _HOST_SECONDS and not self.is_first_search:
+            if reading.growth > -target / 4:
+                rate *= 1 - _NUDGE * min(max(excess / target, 0), 1)
             self._ease(rate, reading.offered, reading.elapsed, is_growing)
             self._dip(now)
         else:
@@ -195,7 +204,7 @@ class RateControl:
         frame_seconds = self._bits / carried
         target = HICCUP + math.sqrt(_QUEUE_SCALE * frame_seconds)
         if _YIELDING[0] < carried / self._best < _YIELDING[1]:
-            return min(target, max(0.7 * HICCUP, LEAST_FRAMES * frame_seconds))
+            return min(target, max(_YIELDING_SECONDS, LEAST_FRAMES * frame_seconds))
         return target
 
     def _speed_up(self, carried: float, has_slowed: bool) -> None:
@@ -208,7 +217,8 @@ class RateControl:
             self.rate, self.limit = max(2 * carried, _EASE * self.rate, SLOWEST), "device"
         else:
             # A queue has been worked off: go back to the pace at which it emptied.
-            self.rate = max(self.rate, carried * (1 + self._step), self._draining_rate)
+            faster = carried * (1 + self._step) + _STEP_FRAMES * self._bits
+            self.rate = max(self.rate, faster, self._draining_rate)
             self.limit = "search" if self._step >= _STEPS[1] else self.limit
         self._draining_rate = 0.0
         if not has_slowed:

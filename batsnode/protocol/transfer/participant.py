@@ -187,11 +187,11 @@ class Participant(ABC):
         is_change = before is None or before.state != entry.state
         # Gossip has told when any progress was, unless it came through release 1.
         is_step = is_change and entry.state != State.FAILED
-        if members.has_release_1 and (is_step or (before and entry.held > before.held)):
+        has_gained = is_step or (before is not None and entry.held > before.held)
+        is_met = is_step and is_first_hand
+        if (members.has_release_1 and has_gained) or (is_met and transfer.station.is_source):
             transfer.liveness.note(now)
-        elif is_step and is_first_hand and transfer.station.is_source:
-            transfer.liveness.note(now)
-        elif is_step and is_first_hand:
+        elif is_met:
             transfer.liveness.hope(now)
         members.on_entry(entry)
         for node in roster.replaced_at(entry.place):
