@@ -69,9 +69,9 @@ class RateControl:
         self.listener: int | None = None
         """The node that gave the last echo, until a question goes unanswered."""
         self._step = _STEPS[-1]
-        self._found = self._longest = self._rate_before = self._draining_rate = 0.0
+        self._found = self._longest = self._draining_rate = 0.0
         self._best, self._has_met_limit = SLOWEST, False
-        self._asked_at = self._fell_at = -math.inf
+        self._asked_at = self._fell_at = self._raised_at = -math.inf
         self._wait: tuple[float, float] | None = None
         """When an awaited echo should have passed the queue, and how much longer it may take."""
         self._dip_until, self._dips = -math.inf, 0
@@ -175,9 +175,7 @@ class RateControl:
         self.listener, self._wait = node, None
         self._asked_at = max(self._asked_at, sample.sent_at)
         if is_clear:
-            if self._least_interval > _ECHO_SECONDS[0]:
-                self._step = max(self._step, _STEPS[1] / 2)  # Few echoes call for long steps.
-            self._speed_up(min(reading.offered, carried), self._slowed_at > reading.since)
+            self._speed_up(min(reading.offered, carried), reading.since, now)
         else:
             self._slow_down(reading, carried, is_growing, now)
         if self.rate >= self.ceiling:
@@ -207,20 +205,25 @@ class RateControl:
             return min(target, max(_YIELDING_SECONDS, LEAST_FRAMES * frame_seconds))
         return target
 
-    def _speed_up(self, carried: float, has_slowed: bool) -> None:
-        self._best = max(self._best, carried)
-        is_held_back = carried < 0.7 * min(self.rate, self._rate_before) and not has_slowed
-        self._found, self._rate_before = max(self._found, carried), self.rate
-        self._has_met_limit |= carried < _LEAST_SHARE * self.rate and not has_slowed
+    def _speed_up(self, carried: float, since: float, now: float) -> None:
+        """So many bit/s have passed with no queue, since that time."""
+        before, has_slowed = self.rate, self._slowed_at > since
+        is_held_back = carried < 0.7 * before and not has_slowed and self._raised_at < since
+        self._found, self._best = max(self._found, carried), max(self._best, carried)
+        self._has_met_limit |= is_held_back and carried < _LEAST_SHARE * before
+        if self._least_interval > _ECHO_SECONDS[0]:
+            self._step = max(self._step, _STEPS[1] / 2)  # Few echoes call for long steps.
         if is_held_back and self.limit != "link":
             # Stay ahead of the device, but not so far that a burst gets through when it wakes.
-            self.rate, self.limit = max(2 * carried, _EASE * self.rate, SLOWEST), "device"
+            self.rate, self.limit = max(2 * carried, _EASE * before, SLOWEST), "device"
         else:
             # A queue has been worked off: go back to the pace at which it emptied.
             faster = carried * (1 + self._step) + _STEP_FRAMES * self._bits
-            self.rate = max(self.rate, faster, self._draining_rate)
+            self.rate = max(before, faster, self._draining_rate)
             self.limit = "search" if self._step >= _STEPS[1] else self.limit
         self._draining_rate = 0.0
+        if _EASE * self.rate > before and not is_held_back:
+            self._raised_at = now
         if not has_slowed:
             self._step = max(self._step, min(2 * self._step, _STEPS[1]))
 
@@ -241,7 +244,7 @@ class RateControl:
         if offered > _EASE * self.rate:
             self.rate = max(rate, self.rate * _EASE ** (elapsed / _ECHO_SECONDS[0]), SLOWEST)
             self.limit = "search" if is_growing else "link"
-            self._step, self._rate_before = _STEPS[0], 0.0
+            self._step = _STEPS[0]
 
     def _dip(self, now: float) -> None:
         """Let the queue empty, and ask for an echo then, to see what idle air is like.
@@ -268,4 +271,4 @@ class RateControl:
         self._found = max(self._found, carried)
         self.rate = max(rate, _LEAST_SHARE * self._found, SLOWEST)
         self._draining_rate = carried
-        self.limit, self._step, self._rate_before = "link", _STEPS[0], 0.0
+        self.limit, self._step = "link", _STEPS[0]
