@@ -169,5 +169,5 @@ class Gauge:
         """Retries make the delay vary. An even one is somebody's queue, and takes no air."""
         self._answers.append(seconds)
         ordered, last = sorted(self._answers), len(self._answers) - 1
-        spread = (ordered[3 * last // 4] - ordered[(last + 3) // 4]) / 2
-        self.answer_seconds = max(min(ordered[last // 2], spread) - HICCUP, 0)
+        spread = ordered[3 * last // 4] - ordered[(last + 3) // 4]
+        self.answer_seconds = max(spread - HICCUP, 0)
