@@ -16,7 +16,7 @@ from batsnode.daemon.stream import BACKLOG, EventStream
 from batsnode.storage.keys import write_key
 from tests.support.processes import free_port
 
-MANUAL = (Path(__file__).parent.parent / "docs" / "api.md").read_text()
+MANUAL = (Path(__file__).parent.parent / "docs" / "reference.md").read_text()
 EXAMPLES = re.findall(r"```python\n(.*?)```\n\n```text\n(.*?)```", MANUAL, re.DOTALL)
 
 

@@ -23,7 +23,7 @@ from tests.support.processes import wait_until
 
 HOSTILE_NAME = os.fsdecode(b"-$(touch owned);\x1b[2J\nREADY=0\xff.bin")
 DOCS = Path(__file__).parents[2] / "docs"
-MANUAL = (DOCS / "services.md").read_text() + (DOCS / "api.md").read_text()
+MANUAL = (DOCS / "install.md").read_text() + (DOCS / "reference.md").read_text()
 
 
 def make_file(path, size=100_000):

@@ -22,7 +22,7 @@ from tests.support.processes import PATIENCE, wait_until
 NEEDS_MORE = re.compile(r"\b(sudo|scripts/|pip|dask|dumpcap|batsnode testbed)")
 """Root, a radio, a registry or other hosts. scripts/check-* try the recipe and the installs."""
 NEEDS_PEERS = re.compile(r"batsnode (source|status|doctor --probe)")
-HAVE_THEIR_OWN_TESTS = {("api.md", "python"), ("codec.md", "python"), ("recipe.md", "sh")}
+HAVE_THEIR_OWN_TESTS = {("reference.md", "python"), ("codec.md", "python"), ("recipe.md", "sh")}
 
 
 def examples(language):

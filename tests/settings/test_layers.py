@@ -116,7 +116,8 @@ def test_the_examples_load_with_their_commented_settings_too(name, tmp_path):
 
 
 def test_the_manual_lists_every_setting():
-    listed = re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs" / "settings.md").read_text())
+    page = (ROOT / "docs" / "reference.md").read_text().partition("\n## Exit codes")[0]
+    listed = re.findall(r"(?m)^\| `(\w+)` \|", page)
     known = {nodes.key(name) for kind in ROLES.values() for name in nodes.describe(kind)}
     assert sorted(listed) == sorted(known)
 
