@@ -132,6 +132,22 @@ def test_a_sender_that_is_out_of_earshot_keeps_its_turn():
     assert sum(one is not other for one, other in pairwise(senders)) < 20
 
 
+@pytest.mark.parametrize(("sent", "senders"), [(0, {2, 3}), (5000, {1})])
+def test_a_recoder_that_has_sent_for_long_with_nobody_decoding_hands_back(sent, senders):
+    """Node 1 is the source. Peers 2 and 3 seem to hold enough between them."""
+    members = Members(2)
+    members.merge(pack_message(Row(1, 1, SOURCE, 0, EVERYTHING, [], b"")), 0)
+
+    def row(node, other):
+        links = pack_links([(1, Inbound(0.3, 500, 0)), (other, Inbound(0.9, 500, 0))])
+        return Row(node, 1, 0, 0, 0, [Part(0, 380, 620, 2060)], links)
+
+    members.set_own(row(2, 3))
+    members.merge(pack_message(row(3, 2)), 0)
+    situation = Situation(members.all, 2, sent, False, 0, 0, (), {0: 1000}, 32, False, 0, ())
+    assert make_plan(situation).choice.sender in senders
+
+
 @pytest.mark.parametrize(
     ("carried", "answer_frames", "sender"),
     [

@@ -18,7 +18,8 @@ _RECODING_GAIN: Final = 0.04
 """The share of all frames to come that recoding has to save. It takes reports of holdings and
 short turns, and the estimates that it rests on are rough."""
 _USUAL_RECODINGS: Final = 6
-"""When it takes more turns than this, the estimates are off, and it has to promise more."""
+"""When it takes more turns than this, the estimates are off, and it has to promise more.
+A long turn counts as several."""
 _FIRST_HAND: Final = 0.1
 """The share of its packets that a recoder has heard fresh. Passing on what others have recoded
 can wait until it has decoded, unless no holder is there."""
@@ -122,7 +123,10 @@ class _Problem:
         step = self._finish_turn(shares) or self._first_step(shares)
         if step is None or step[0] not in self._holders:
             # Is it nearly as good if a holder goes on until somebody has decoded?
-            gain = _RECODING_GAIN * max(self._situation.recodings / _USUAL_RECODINGS, 1) ** 2
+            turns = self._situation.recodings
+            if self._planner in self._peers:
+                turns += int(self._situation.sent / max(self._turn_length(shares), 1))
+            gain = _RECODING_GAIN * max(turns / _USUAL_RECODINGS, 1) ** 2
             cost = cost * (1 + gain) if step else math.inf
             for holder in sorted(self._holders, key=self._until_one_decodes)[:_HOLDERS_TRIED]:
                 frames = self._until_one_decodes(holder)
