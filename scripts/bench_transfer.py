@@ -49,13 +49,15 @@ def at_most(what: str, measured: str, ratio: float, limit: float) -> Figure:
 
 
 def socket(options: argparse.Namespace) -> Iterator[Figure]:
+    ways = {"no options": Batsnode(is_told=False), "uftp's packets": Batsnode()}
     turns = [
-        [transfer(tool, CLEAN, 100 * MB, 400).seconds for tool in (Batsnode(), Uftp())]
+        [transfer(tool, CLEAN, 100 * MB, 400).seconds for tool in (*ways.values(), Uftp())]
         for _ in range(options.runs)
     ]
-    ours, theirs = map(statistics.median, zip(*turns, strict=True))
-    measured = f"{ours:.2f} s; uftp {theirs:.2f} s"
-    yield at_most("100 MB, no loss, 400 Mbit/s", measured, ours / theirs, 1.3)
+    *times, theirs = map(statistics.median, zip(*turns, strict=True))
+    for way, ours in zip(ways, times, strict=True):
+        measured = f"{ours:.2f} s; uftp {theirs:.2f} s"
+        yield at_most(f"100 MB, 400 Mbit/s, {way}", measured, ours / theirs, 1.3)
 
 
 def frames(options: argparse.Namespace) -> Iterator[Figure]:

@@ -208,6 +208,17 @@ def test_frames_that_leave_together_are_no_queue():
     assert control.rate > 1e8
 
 
+@pytest.mark.parametrize(("carried", "is_told"), [(1e6, True), (2e7, False)])
+def test_a_slow_radio_is_told_to_the_plan_but_a_slow_processor_is_not(carried, is_told):
+    control = RateControl(1e8, 1000)
+    control.adopt(9e7, is_first_search=False)
+    for sequence in range(1, 400):
+        control.on_sent(sequence, 1, now := sequence * 8000 / carried)
+        if sequence % 50 == 0:
+            control.on_echo(7, Echo(1, sequence, micros(now)), None, now)
+    assert control.carried(False) == pytest.approx(carried * is_told, rel=0.05)
+
+
 def test_a_sender_slows_while_no_echo_comes_and_remembers_its_rate():
     control = RateControl(math.inf, 1000)
     assert paced(control, 1, lambda _: None) < FIRST_RATE / 10

@@ -210,7 +210,8 @@ class RateControl:
         before, has_slowed = self.rate, self._slowed_at > since
         is_held_back = carried < 0.7 * before and not has_slowed and self._raised_at < since
         self._found, self._best = max(self._found, carried), max(self._best, carried)
-        self._has_met_limit |= is_held_back and carried < _LEAST_SHARE * before
+        # A slow processor holds a sender back too, but takes no air, and is seldom as slow as this.
+        self._has_met_limit |= is_held_back and carried < min(_LEAST_SHARE * before, FIRST_RATE)
         if self._least_interval > _ECHO_SECONDS[0]:
             self._step = max(self._step, _STEPS[1] / 2)  # Few echoes call for long steps.
         if is_held_back and self.limit != "link":
