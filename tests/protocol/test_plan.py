@@ -132,6 +132,16 @@ def test_a_sender_that_is_out_of_earshot_keeps_its_turn():
     assert sum(one is not other for one, other in pairwise(senders)) < 20
 
 
+def test_slow_reports_do_not_rule_out_a_peer_that_is_heard_well():
+    members = Members(1)
+    links = pack_links([(1, Inbound(0.4, 500, 0)), (2, Inbound(0.9, 0, 0))])
+    members.set_own(Row(1, 1, SOURCE, 0, EVERYTHING, [], b"", carried=4000))
+    members.merge(pack_message(Row(2, 1, 0, 0, EVERYTHING, [], b"")), 0)
+    members.merge(pack_message(Row(4, 1, 0, 0, 0, [Part(0, 500)], links)), 0)
+    situation = Situation(members.all, 1, 0, False, 0, 20, (), {0: 500}, 32, False, 0, ())
+    assert make_plan(situation).choice.sender == 2
+
+
 @pytest.mark.parametrize(("sent", "senders"), [(0, {2, 3}), (5000, {1})])
 def test_a_recoder_that_has_sent_for_long_with_nobody_decoding_hands_back(sent, senders):
     """Node 1 is the source. Peers 2 and 3 seem to hold enough between them."""

@@ -25,8 +25,6 @@ _BEAT_GROWTH: Final = 2.5
 _UNHEARD_BEATS: Final = 20
 """A peer keeps to the first pace for so many beats, unless it hears its own name."""
 _MOST_COPIES: Final = 6
-_LONGEST_SPACING: Final = 0.05
-"""Through a longer queue the copies of an errand travel together."""
 _MOST_ERRANDS: Final = 20
 _ENOUGH_COPIES: Final = 3
 """A node that nobody depends on leaves news for everybody to others, once it has heard so many."""
@@ -87,8 +85,7 @@ class Voice:
 
     def round_trip(self, goal: int) -> float:
         """How long an answer may take."""
-        beyond = max(self._transfer.air.queue_seconds - _LONGEST_SPACING, 0)
-        return self.round_trip_frames(goal) * self._spacing() + 2 * beyond
+        return self.round_trip_frames(goal) * self._spacing()
 
     def round_trip_frames(self, goal: int) -> float:
         transfer, me = self._transfer, self._transfer.station.id
@@ -100,8 +97,7 @@ class Voice:
 
     def _spacing(self) -> float:
         """Between copies of an errand: long enough to overhear that it has been passed on."""
-        air = self._transfer.air
-        return min(air.queue_seconds, _LONGEST_SPACING) + 2 * air.tick
+        return self._transfer.air.queue_seconds + 2 * self._transfer.air.tick
 
     def _start(self, goal: int, wants_answer: bool, floods: bool, at: float) -> None:
         me = self._transfer.station.id

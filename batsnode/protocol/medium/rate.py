@@ -134,7 +134,7 @@ class RateControl:
     @property
     def answer_frames(self) -> float:
         """How many of this node's frames a listener's report is worth. Hosts blur short times."""
-        return self._gauge.answer_seconds / max(self._bits / self.rate, HICCUP / 4)
+        return self._gauge.answer_seconds / max(self._bits / self.rate, HICCUP / 2)
 
     def wants_echo(self, now: float) -> bool:
         interval, frames = self._interval(), _QUESTION_FRAMES

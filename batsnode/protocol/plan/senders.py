@@ -33,6 +33,8 @@ _SPARED_COST: Final = 100.0
 """Of a frame of the source under `--objective source`, which wants next to no surplus either."""
 SLOWER: Final = 2.0
 """A sender's frames count as dearer once they take this many times the air of another's."""
+_NEAR: Final = 0.8
+"""Peers far from an access point hear nobody so well. Then slow reports mean only busy hosts."""
 _SMALL_SHARE: Final = 0.1
 """A share below this part of the largest waits: by the next plan it has often gone."""
 _HOLDERS_TRIED: Final = 3
@@ -106,7 +108,7 @@ class _Problem:
         surplus *= _SURPLUS_KEPT if self._planner in self._peers else 1
         surplus *= _SURPLUS_KEPT**2 if situation.spare_source else 1
         senders = [*sorted(holders), *(n for n in self._peers if n not in situation.absent)]
-        airtimes = _airtimes(situation, senders)
+        airtimes = _airtimes(situation, senders, peers)
         costs = {node: self._cost(node) * airtimes[node] for node in senders}
         self._program = Program(peers, costs, packets, surplus)
 
@@ -201,17 +203,19 @@ class _Problem:
         return min(share, max(new / sum(peer.hears[node] for peer in listeners), _HANDOVER_FRAMES))
 
 
-def _airtimes(situation: Situation, senders: Sequence[int]) -> dict[int, float]:
+def _airtimes(
+    situation: Situation, senders: Sequence[int], peers: Sequence[Standing]
+) -> dict[int, float]:
     """Of a frame, against the quickest sender's. Behind an access point a far peer's frames go up
     slowly before they are repeated. Trying that is dear, so a peer that has not sent is judged by
     the slowest that has, and by how long reports take.
     """
     rates = {node: m.row.carried for node, m in situation.members.items() if m.row.carried}
     most, least = max(rates.values(), default=1), min(rates.values(), default=1)
-    untried = max(most / least, situation.answer_frames)
-    times = {node: most / rates[node] if node in rates else untried for node in senders}
-    if situation.planner not in rates:
-        times[situation.planner] = most / least
+    times = {node: most / rates.get(node, least) for node in senders}
+    for node in set(senders) - rates.keys() - {situation.planner}:
+        if all(peer.hears.get(node, 0) < _NEAR for peer in peers):
+            times[node] = max(times[node], situation.answer_frames)
     return {node: time if time > SLOWER else 1.0 for node, time in times.items()}
 
 
