@@ -7,7 +7,7 @@ events; then sleep. A turn is bounded, so a flood cannot starve timers or other 
 A turn costs as much as a dozen frames. So on a busy link the driver takes one every few
 milliseconds, like a network card that moderates its interrupts.
 
-The only clock is the loop's monotonic one: setting the date has no effect on a transfer.
+Timers go by the loop's monotonic clock, so setting the date does not disturb a transfer.
 """
 
 import asyncio
