@@ -129,13 +129,14 @@ class Gauge:
         if (queued := listener.clock.queued(lag, now)) > age:
             del self._listeners[node]
             return None
+        is_idle, queued = abs(queued) < HICCUP / 6, max(queued, 0)
         if answered is not None and sent.start is self._start and queued < _CALM_SECONDS:
             held = micros_between(echo.micros, answered) / 1e6
             # The way back may lead through the same queue.
-            self._note_answer(max(now - sent.time - held - 2 * max(queued, 0), 0))
+            self._note_answer(max(now - sent.time - held - 2 * queued, 0))
         # To wait behind the frames that it left with is no sign of a standing queue.
-        in_burst = min(max(queued, 0), max(number - sent.number + sent.frames - 1, 0) * sent.gap)
-        sample = Sample(number, sent.time + in_burst, max(queued, 0) - in_burst)
+        in_burst = min(queued, max(number - sent.number + sent.frames - 1, 0) * sent.gap)
+        sample = Sample(number, sent.time + in_burst, queued - in_burst)
         last, lag = max(listener.sample, sent.start), lag - round(1e6 * in_burst)
         if last.sent_at < self.latest.sent_at - STALE_SECONDS:
             last = self.latest  # A mean since this listener's last echo would be out of date.
@@ -155,7 +156,7 @@ class Gauge:
             carried=frames * self._bits / max(seconds + growth, seconds / 4),
             growth=growth,
             is_comparable=is_comparable,
-            is_idle=abs(queued) < HICCUP / 6,
+            is_idle=is_idle,
             is_early=number - log[0].start.number <= _BUCKET_FRAMES,
             previous=self.latest,
             elapsed=sample.sent_at - max(self.latest, sent.start).sent_at,

@@ -177,14 +177,15 @@ class RateControl:
         if is_clear:
             self._speed_up(min(reading.offered, carried), reading.since, now)
         else:
-            self._slow_down(reading, carried, is_growing, now)
+            self._slow_down(reading, carried, target, is_growing, now)
         if self.rate >= self.ceiling:
             self.rate, self.limit = self.ceiling, "ceiling"
 
-    def _slow_down(self, reading: Reading, carried: float, is_growing: bool, now: float) -> None:
+    def _slow_down(
+        self, reading: Reading, carried: float, target: float, is_growing: bool, now: float
+    ) -> None:
         queued, age = reading.sample.queued, now - reading.sample.sent_at
         added = reading.bits_behind / carried - age
-        target = self._target(carried)
         excess = queued + max(added, -queued) * (is_growing or added < 0) - target
         if queued < _STALL_SECONDS and not self.is_first_search:
             carried = max(carried, _AFTER_STALL * self._found)
