@@ -2,7 +2,7 @@
 
 import pytest
 
-from batsnode.experiment.simulator.channels import LinkTable
+from batsnode.experiment.simulator.channels import LinkTable, PaperChannel
 from batsnode.protocol import events
 from batsnode.protocol.format import wire
 from batsnode.protocol.format.messages import Ask, Report
@@ -20,6 +20,24 @@ def test_a_faint_peer_is_heard_before_a_small_transfer_closes():
         served += group.has_file(faint) and statuses(source).get("p2") == "complete"
         assert statuses(source).get("p2") != "complete" or group.has_file(faint)
     assert served >= 27
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_peers_that_a_crowd_drowned_out_are_heard_before_the_source_ends(seed):
+    """On so slow a link, 30 peers take as long to speak as 1,000 do on a usual one."""
+    group = Group(PaperChannel(0.05, 0.5, 0.2), 20, seed, rate=150e3)
+    drowned = group.add_peers(30)[:6]
+    source = group.add_source()
+    closings = []
+
+    def is_lost(sender, receiver, frame):
+        if sender is source and getattr(message_in(frame), "closed", False):
+            closings.append(frame)
+        return sender in drowned and not (closings and receiver is source)
+
+    group.lose(is_lost)
+    assert group.world.run() == "finished"
+    assert statuses(source) == {peer.name: "complete" for peer in group.peers}
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -59,6 +59,11 @@ class Roster:
             e.is_final and not e.acknowledged for e in entries
         )
 
+    @property
+    def unacknowledged(self) -> int:
+        """How many other peers may have yet to tell the source how they ended."""
+        return sum(not (r.entry.acknowledged or r.is_replaced) for r in self.records.values())
+
     def replaced_at(self, place: int) -> list[int]:
         return [life.entry.node for life in self._lives.get(place, ()) if life.is_replaced]
 

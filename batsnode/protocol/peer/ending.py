@@ -59,12 +59,14 @@ class Farewell:
     def __init__(self, transfer: Transfer, voice: Voice, now: float) -> None:
         self._transfer, self._voice = transfer, voice
         self._needed_at = now
-        self._tries, self._try_at = 0, math.inf
+        self._tries = 0
+        self._turn: tuple[float, float] | None = None
+        """The next try: from this time on, and this far down the line of peers that wait."""
         self._answered_at = -math.inf
 
     def begin(self, state: State, now: float) -> None:
         self._transfer.roster.on_own_ending(state)
-        self._tries, self._try_at = 0, math.inf
+        self._tries, self._turn = 0, None
         self.on_needed(now)
 
     def on_needed(self, now: float) -> None:
@@ -82,13 +84,14 @@ class Farewell:
         """If not, the timer is set for the next look."""
         transfer = self._transfer
         transfer.forget_silent(now - self._gone_seconds)
-        end = self._confirm(has_failed, now)
+        try_at = self._confirm(has_failed, now)
+        end = try_at if self._turn else now
         if not has_failed:
             end = max(end, self._needed_until())
         if is_sending or self._voice.is_busy:
             end = max(end, now + 2 * JITTER)
         if now < end:
-            transfer.timers.set(Timer.END, min(end, self._try_at, now + transfer.heartbeat))
+            transfer.timers.set(Timer.END, min(end, try_at, now + transfer.heartbeat))
         return now >= end
 
     @property
@@ -112,7 +115,7 @@ class Farewell:
     def _confirm(self, has_failed: bool, now: float) -> float:
         """Once the group has nothing else to do, see to it that the source knows what we know.
 
-        Returns a time before which that is not settled.
+        Returns when to try next.
         """
         transfer, roster = self._transfer, self._transfer.roster
         unknown = transfer.is_closed and any(not r.is_echoed for r in roster.unfinished.values())
@@ -123,14 +126,20 @@ class Farewell:
             tries = 0
         is_settled = roster.own_is_acknowledged and not unknown
         if is_settled or not is_quiet or not transfer.terms.uplink or self._tries > tries:
-            self._try_at = math.inf
-            return now
+            self._turn = None
+            return math.inf
+        if self._turn and now < (try_at := self._time_of(*self._turn)):
+            return try_at
         source = transfer.members.source or 0
-        if now >= self._try_at:
+        if self._turn:
             self._tries += 1
             if self._tries <= tries:
                 self._voice.ask(source, self._tries - 1, now)
-        if now >= self._try_at or self._try_at == math.inf:
-            wait = 2 * self._voice.round_trip(source) * _BACK_OFF**self._tries
-            self._try_at = transfer.after(now + min(wait, LINGER / 2), 0, 4 * len(roster.records))
-        return self._try_at
+        wait = 2 * self._voice.round_trip(source) * _BACK_OFF**self._tries
+        self._turn = now + min(wait, LINGER / 2), transfer.station.rng.random()
+        return self._time_of(*self._turn)
+
+    def _time_of(self, earliest: float, place: float) -> float:
+        """The line shortens with each acknowledgement, so the last of a crowd get many tries."""
+        frames = 4 * place * self._transfer.roster.unacknowledged
+        return earliest + frames * self._transfer.frame_seconds

@@ -118,9 +118,14 @@ class Transfer:
         waiting = self.roster.unfinished.values()
         return self.liveness.give_up_at(any(record.entry.busy for record in waiting))
 
+    @property
+    def frame_seconds(self) -> float:
+        """The time to leave for another node's frame. Timers are no finer than this."""
+        return max(self.air.tick, JITTER / 50)
+
     def after(self, now: float, earliest: float, latest: float) -> float:
         """A random moment between so many frames from now."""
-        return now + self.station.rng.uniform(earliest, latest) * max(self.air.tick, JITTER / 50)
+        return now + self.station.rng.uniform(earliest, latest) * self.frame_seconds
 
     def send(self, message: Message, now: float) -> None:
         self.air.charge(self.station.send_message(self.id, message, self.tally), now)
