@@ -2,14 +2,14 @@
 
 from setuptools import Extension, setup
 
-KERNEL = "batsnode/gf256/kernel.c"
+KERNEL = "gf256/kernel"
 HEADERS = [f"batsnode/gf256/{name}.h" for name in ("arguments", "gfni", "kernel", "simd")]
 
 
-def extension(package: str, module: str, *parts: str) -> Extension:
+def extension(module: str, *parts: str) -> Extension:
     return Extension(
-        f"batsnode.{package}.{module}",
-        [*(f"batsnode/{package}/{name}.c" for name in (module, *parts)), KERNEL],
+        f"batsnode.{module}",
+        [f"batsnode/{name}.c" for name in (module.replace(".", "/"), *parts)],
         depends=[*HEADERS, "batsnode/codec/loops.h"],
         define_macros=[("Py_LIMITED_API", "0x030B0000")],
         extra_compile_args=["-O3", "-fvisibility=hidden"],
@@ -20,8 +20,9 @@ def extension(package: str, module: str, *parts: str) -> Extension:
 
 setup(
     ext_modules=[
-        extension("gf256", "_native"),
-        extension("codec", "_loops", "generator", "peeling"),
+        extension("gf256._native", KERNEL),
+        extension("codec._loops", "codec/generator", "codec/peeling", KERNEL),
+        extension("protocol.format._loops"),
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

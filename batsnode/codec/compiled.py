@@ -1,4 +1,4 @@
-"""Swaps a hot Python function for its twin in the extension `_loops`.
+"""Swaps a hot Python function for its twin in the extension `_loops` of its package.
 
 The Python function is the definition. The twin has the same name and gives the same results,
 which the tests check, and runs whenever the field's compiled kernel does.
@@ -20,7 +20,7 @@ def compiled(definition: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
     def choose() -> Callable[_Arguments, _Result]:
         if not is_compiled():
             return definition
-        loops = import_module("batsnode.codec._loops")
+        loops = import_module(".._loops", definition.__module__)
         twin: Callable[_Arguments, _Result] = getattr(loops, definition.__name__)
         return twin
 

@@ -1,9 +1,12 @@
 """Collects the packets of one segment, recodes them, and solves the segment."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from batsnode.codec.held import HeldBatch, as_matrix, load_rows, unit_vectors
 from batsnode.codec.parameters import SYSTEMATIC, CodeParameters, Layout
+from batsnode.codec.scratch import Scratch
 from batsnode.codec.solver import Solver
 from batsnode.gf256 import active_backend, multiply
 
@@ -54,13 +57,35 @@ class SegmentDecoder:
             raise ValueError(f"batch {batch_id} has no packet {index}")
         vector = self._unit_vectors[index]
         if batch.basis is None:
-            if batch.units[index]:
+            if batch.units >> index & 1:
                 return False
-            batch.units[index] = True
+            batch.units |= 1 << index
         elif not self._extend_basis(batch.basis, vector):
             return False
         self._keep(batch, vector, frame)
         return True
+
+    def add_framed_units(
+        self, batch_id: int, degree: int, indexes: Sequence[int], frames: Sequence[bytes]
+    ) -> int:
+        """`add_framed_unit` for each, and how many raised the rank. Quick if all are new."""
+        batch, units = self._batches.get(batch_id), sum([1 << index for index in indexes])
+        if (
+            batch is None
+            or batch.basis is not None
+            or batch.degree != degree
+            or units.bit_count() != len(frames)
+            or units & batch.units
+            or units >> batch.size
+            or len(self._arrivals) + len(frames) > self._most_held
+        ):
+            pairs = zip(indexes, frames, strict=True)
+            return sum([self.add_framed_unit(batch_id, degree, *pair) for pair in pairs])
+        batch.units |= units
+        batch.vectors += map(self._unit_vectors.__getitem__, indexes)
+        batch.packets += frames
+        self._arrivals += [batch] * len(frames)
+        return len(frames)
 
     def add_coded(self, batch_id: int, degree: int, body: bytes | memoryview) -> bool:
         """Take a recoded packet: its coefficient vector, then its payload."""
@@ -149,6 +174,6 @@ class SegmentDecoder:
         factors = as_matrix([bytes(mix[:rank]).replace(b"\0", b"\1")], rank)
         return batch.degree, multiply(factors, rows).tobytes()
 
-    def solve(self) -> memoryview:
-        """The segment's data. It blocks, mostly without the GIL."""
-        return self._solver.solve().data
+    def solve(self, scratch: Scratch | None = None) -> memoryview:
+        """The segment's data, until `scratch` is reused. It blocks, mostly without the GIL."""
+        return self._solver.solve(scratch or Scratch()).data

@@ -25,8 +25,8 @@ class HeldBatch:
         self.vectors: list[bytes] = []
         self.packets: list[bytes] = []
         """Each ends with its payload. Leaving a header on saves a copy."""
-        self.units = [False] * size
-        """Whether packet i arrived as the source made it."""
+        self.units = 0
+        """A bitmap of the packets that arrived as the source made them."""
         self.basis: bytearray | None = None
         """Of the vectors. Until a recoded packet arrives, `units` tells the rank."""
 

@@ -17,6 +17,7 @@ from batsnode.codec.held import Received, load_rows, run_on_packets
 from batsnode.codec.parameters import CodeParameters, Layout
 from batsnode.codec.peeling import peel, substitution_steps
 from batsnode.codec.precode import precode
+from batsnode.codec.scratch import Scratch
 from batsnode.gf256 import Blocks, Bytes, Elimination, Indices
 
 _TRACE_WIDTH = 256
@@ -68,9 +69,9 @@ class Schedule:
         directions[self._pivots[independent]] = self._reduced[:, free][independent]
         return self._trace(directions, 0)[: self._columns]
 
-    def solve(self) -> Bytes:
+    def solve(self, scratch: Scratch) -> Bytes:
         """The source packets, one a row. The deficit must be zero."""
-        rows = np.empty((self._rows, self._code.packet_size), np.uint8)
+        rows = scratch.rows(self._rows, self._code.packet_size)
         load_rows(rows, self._received.plain_columns, self._received.plain_packets)
         # The precode's checks come last and have no packet: their right-hand side is zero.
         places, packets = self._row_of_equation, self._received.packets

@@ -3,11 +3,10 @@
 import threading
 from collections import Counter
 
-import numpy as np
-
 from batsnode.codec.held import HeldBatch, Received, load_rows
 from batsnode.codec.parameters import CodeParameters
 from batsnode.codec.schedule import Schedule
+from batsnode.codec.scratch import Scratch
 from batsnode.codec.shortfall import LARGEST_SHORTFALL, Shortfall
 from batsnode.gf256 import Bytes
 
@@ -65,16 +64,16 @@ class Solver:
         if not shortfall.need:
             self._sufficient, self._shortfall = Received.of(self._code, self._ranks), None
 
-    def solve(self) -> Bytes:
+    def solve(self, scratch: Scratch) -> Bytes:
         code = self._code
         need, received = self.need(), self._sufficient
         if need or received is None:
             raise ValueError(f"cannot solve yet: at least {need} more packets are needed")
         if len(received.plain_packets) == code.packets:
-            rows = np.empty((code.packets, code.packet_size), np.uint8)
+            rows = scratch.rows(code.packets, code.packet_size)
             load_rows(rows, received.plain_columns, received.plain_packets)
         else:
             schedule, self._schedule = self._schedule or Schedule(code, received), None
             self.inactivations = schedule.inactivations
-            rows = schedule.solve()
+            rows = schedule.solve(scratch)
         return rows.ravel()[: code.size]

@@ -9,7 +9,9 @@ import mmap
 import os
 import socket
 import struct
+from array import array
 from collections.abc import Sequence
+from itertools import accumulate
 
 BATCH = 256
 SLOT_BYTES = 2560
@@ -45,22 +47,29 @@ _recvmmsg.argtypes = (*_sendmmsg.argtypes, ctypes.c_void_p)
 _OFFSETS = range(0, BATCH * SLOT_BYTES, SLOT_BYTES)
 
 
-class _Slots:
-    """One buffer of `BATCH` slots, with the kernel's description of each."""
+class _Messages:
+    """The kernel's description of `BATCH` datagrams: where each lies, and how long it is."""
 
     def __init__(self) -> None:
-        self._buffer = mmap.mmap(-1, BATCH * SLOT_BYTES, mmap.MAP_PRIVATE)
         self._vectors = (_IoVector * BATCH)()
         self._messages = (_Message * BATCH)()
-        base = ctypes.addressof(ctypes.c_char.from_buffer(self._buffer))
-        for offset, vector, message in zip(_OFFSETS, self._vectors, self._messages, strict=True):
-            vector.base, vector.length = base + offset, SLOT_BYTES
+        for vector, message in zip(self._vectors, self._messages, strict=True):
             message.header.vectors, message.header.vector_count = ctypes.addressof(vector), 1
+        words = memoryview(self._vectors).cast("B").cast("L")
+        self._bases, self._sizes = words[::2], words[1::2]
+
+    def _lay_out(self, base: int, sizes: "array[int]") -> None:
+        """One behind the other, with no loop in Python."""
+        self._sizes[: len(sizes)] = sizes
+        self._bases[: len(sizes)] = array("L", accumulate(sizes, initial=base))[:-1]
 
 
-class Reader(_Slots):
+class Reader(_Messages):
     def __init__(self) -> None:
         super().__init__()
+        self._buffer = mmap.mmap(-1, BATCH * SLOT_BYTES, mmap.MAP_PRIVATE)
+        base = ctypes.addressof(ctypes.c_char.from_buffer(self._buffer))
+        self._lay_out(base, array("L", [SLOT_BYTES] * BATCH))
         words = memoryview(self._messages).cast("B").cast("I")
         first, stride = _Message.length.offset, ctypes.sizeof(_Message)
         self._lengths = words[first // words.itemsize :: stride // words.itemsize]
@@ -72,7 +81,7 @@ class Reader(_Slots):
         return [buffer[at : at + length] for at, length in zip(_OFFSETS, lengths, strict=False)]
 
 
-class Writer(_Slots):
+class Writer(_Messages):
     def __init__(self, address: str, port: int) -> None:
         super().__init__()
         name = _socket_address(address, port)
@@ -80,18 +89,13 @@ class Writer(_Slots):
         for message in self._messages:
             message.header.name = ctypes.addressof(self._name)
             message.header.name_length = len(name)
-        self._lengths = memoryview(self._vectors).cast("B").cast("L")[1::2]
 
     def write(self, descriptor: int, frames: Sequence[bytes]) -> int:
         """How many of `frames` the kernel took. Raises `OSError` if it refused the first."""
-        buffer, lengths = self._buffer, self._lengths
-        for slot, frame in enumerate(frames[:BATCH]):
-            at = slot * SLOT_BYTES
-            lengths[slot] = length = len(frame)
-            if length > SLOT_BYTES:
-                raise ValueError(f"a frame of {length} bytes is larger than any the protocol has")
-            buffer[at : at + length] = frame
-        return _checked(_sendmmsg(descriptor, self._messages, min(len(frames), BATCH), 0))
+        frames = frames[:BATCH]
+        joined = ctypes.c_char_p(b"".join(frames))
+        self._lay_out(ctypes.c_void_p.from_buffer(joined).value or 0, array("L", map(len, frames)))
+        return _checked(_sendmmsg(descriptor, self._messages, len(frames), 0))
 
 
 def _socket_address(address: str, port: int) -> bytes:

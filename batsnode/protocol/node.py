@@ -8,7 +8,6 @@ import math
 import random
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from itertools import groupby
 from typing import Final
 
 from batsnode.errors import BatsnodeError
@@ -97,36 +96,35 @@ class Node(ABC):
             self._emulated = EmulatedLoss(options.emulate_loss, seed, options.name, is_source)
         self._understood_at = -math.inf
         self._polled_at = math.inf
-        self._waited = 0.0
         self._ended_at: float | None = None
 
     def receive(self, datagram: bytes, now: float) -> None:
         """Take any bytes. What cannot be used is counted and dropped."""
         if self._ended_at is None and (frame := self._open(datagram, now)):
-            self._receive(frame, (), now)
+            self._receive(frame, (), now, now)
 
     def receive_all(self, datagrams: Iterable[bytes], now: float, waited: float = 0.0) -> None:
         """The same for many. On a fast link most come in runs, which cost little more than one.
 
         The last has `waited` so long on this host, which is not the link's doing.
         """
-        self._waited = waited
-        frames = filter(None, [self._open(datagram, now) for datagram in datagrams])
-        for key, same in groupby(frames, wire.run_key):
-            *earlier, last = run = list(same)
+        if self._station.sealer or self._emulated:
+            runs = wire.runs_in(filter(None, [self._open(each, now) for each in datagrams]))
+        else:
+            runs = [run for run in wire.runs_in(datagrams) if self._open(run[0], now)]
+        for run in runs:
             if self._ended_at is not None:
                 return
-            if key and earlier and self._is_in_order(run):
-                self._receive(last, earlier, now)
+            if len(run) > 1 and self._is_next(run[0]):
+                self._receive(run[-1], run[:-1], now - waited, now)
             else:
                 for frame in run:
-                    self._receive(frame, (), now)
+                    self._receive(frame, (), now - waited, now)
 
-    def _is_in_order(self, run: Sequence[bytes]) -> bool:
-        _, _, _, sender, sequence = wire.HEADER.unpack_from(run[0])
-        link, indexes = self._station.links.get(sender), wire.indexes_of(run)
-        is_next = link is not None and is_newer(sequence, link.sequence)
-        return is_next and indexes == sorted(set(indexes))
+    def _is_next(self, frame: bytes) -> bool:
+        _, _, _, sender, sequence = wire.HEADER.unpack_from(frame)
+        link = self._station.links.get(sender)
+        return link is not None and is_newer(sequence, link.sequence)
 
     def _open(self, datagram: bytes, now: float) -> bytes | None:
         """The plain frame, unless it is unreadable or this node's own."""
@@ -140,10 +138,12 @@ class Node(ABC):
         is_lost = self._emulated and self._emulated.drops(datagram)
         return None if is_lost or datagram[wire.SENDER] == self._own_sender else datagram
 
-    def _receive(self, frame: bytes, earlier: Sequence[bytes], now: float) -> None:
+    def _receive(
+        self, frame: bytes, earlier: Sequence[bytes], arrived_at: float, now: float
+    ) -> None:
         try:
             if wire.FRESH <= frame[2] & ~wire.FROM_SOURCE <= wire.QUEUED:
-                self._receive_data(frame, earlier, now)
+                self._receive_data(frame, earlier, arrived_at, now)
             else:
                 self._receive_control(wire.unpack_control(frame), len(frame), now)
         except Rejected as rejected:
@@ -151,7 +151,9 @@ class Node(ABC):
         except wire.MalformedFrame:
             self._drop("malformed", now)
 
-    def _receive_data(self, frame: bytes, earlier: Sequence[bytes], now: float) -> None:
+    def _receive_data(
+        self, frame: bytes, earlier: Sequence[bytes], arrived_at: float, now: float
+    ) -> None:
         station = self._station
         transfer, sequence, data = wire.unpack_data(frame)
         data.earlier = earlier
@@ -159,7 +161,8 @@ class Node(ABC):
             data.sender, sequence, data.from_source
         )
         station.note_on_air(transfer, now)
-        lost = link.note(sequence, True, now - self._waited, len(earlier))
+        before = wire.sent_before(frame, earlier) if earlier else 0
+        lost = link.note(sequence, True, arrived_at, before)
         if lost == DUPLICATE:
             raise Rejected("duplicate")
         self._understood_at = now

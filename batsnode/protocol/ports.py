@@ -79,7 +79,7 @@ class Download(Protocol):
         """Forget the segment's journal and, if it was stored, the segment."""
 
     def store_segment(self, segment: int, data: Bytes, digest: bytes) -> None:
-        """Keep a segment that matched `digest`, and drop its journal."""
+        """Keep a copy of a segment that matched `digest`, and drop its journal."""
 
     def read_segment(self, segment: int) -> Bytes:
         """A stored segment, checked against its hash. Works after delivery too."""

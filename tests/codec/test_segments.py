@@ -3,6 +3,7 @@
 import itertools
 import random
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from threading import get_ident
 
 import numpy as np
@@ -225,6 +226,28 @@ def test_only_a_packet_that_raises_the_rank_counts():
     assert not decoder.add_coded(10, 20, bytes(19))
     assert [decoder.add_unit(*units[i]) for i in (5, 6)] == [False, True]
     assert (decoder.ranks(), decoder.rank(10), decoder.need) == ({9: 3}, 0, 97)
+
+
+@pytest.mark.parametrize("indexes", [[1, 2, 7], [2, 0, 3], [4, 4], [3, 16], []])
+@pytest.mark.parametrize("has_recoded", [False, True])
+def test_packets_count_alike_one_by_one_and_together(indexes, has_recoded):
+    def outcome(add):
+        link = Link(100)
+        units = list(link.batch(9, 20))
+        link.decoder.add_unit(*units[0])
+        if has_recoded:
+            link.decoder.add_coded(9, *link.decoder.recode(9, bytes(16)))
+        try:
+            new = add(link.decoder, [b"header" + bytes(units[n % 16][3]) for n in indexes])
+        except ValueError as error:
+            new = str(error)
+        again = [link.decoder.add_unit(*unit) for unit in units[:8]]
+        return new, again, link.decoder.least_need, link.decoder.recode(9, bytes(range(16)))
+
+    def singly(decoder, frames):
+        return sum(map(partial(decoder.add_framed_unit, 9, 20), indexes, frames))
+
+    assert outcome(lambda d, frames: d.add_framed_units(9, 20, indexes, frames)) == outcome(singly)
 
 
 def test_a_mix_of_zeros_still_combines_everything():

@@ -4,6 +4,7 @@ from random import Random
 
 import pytest
 
+from batsnode.protocol.format import _loops, wire
 from tests.protocol.group import CLEAN, Group
 
 
@@ -54,3 +55,23 @@ def test_the_same_packets_are_kept_and_the_same_frames_dropped():
 def test_a_file_arrives_through_runs():
     data, frames = recording(batches=10)
     assert play(frames, at_once=True)[0] == {b"file": data}
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_compiled_twin_finds_the_same_runs(seed):
+    rng, (_, frames) = Random(seed), recording(batches=2)
+    heard = meddle(frames, rng)
+    for n in rng.sample(range(len(heard)), 12):
+        at = rng.randrange(wire.FRESH_HEADER.size)
+        flipped = bytes(octet ^ 1 << rng.randrange(8) for octet in heard[n][at : at + 1])
+        heard[n] = heard[n][:at] + flipped + heard[n][at + 1 :]
+    runs = wire.runs_in.__wrapped__(heard)
+    assert _loops.runs_in(heard) == runs
+    assert [frame for run in runs for frame in run] == heard
+    assert max(map(len, runs)) > 2
+
+
+@pytest.mark.parametrize("wrong", [None, [b"", "text"], [bytearray(40)]])
+def test_the_compiled_twin_takes_only_bytes(wrong):
+    with pytest.raises(TypeError):
+        _loops.runs_in(wrong)

@@ -8,6 +8,8 @@ from typing import Final
 
 import msgspec
 
+from batsnode.codec.compiled import compiled
+
 MAGIC: Final = 0xBA
 VERSION: Final = 1
 SEALED: Final = 0x80
@@ -32,6 +34,8 @@ MANY_LEFT: Final = 255
 
 HEADER: Final = struct.Struct("!2sBIIH")
 SENDER: Final = slice(7, 11)
+_SEQUENCE: Final = slice(11, 13)
+_INDEX: Final = 21
 FRESH_HEADER: Final = struct.Struct("!2sBIIHHIHBBBH")
 RECODED_HEADER: Final = struct.Struct("!2sBIIHHIHBBB")
 _QUEUED_HEADER: Final = struct.Struct("!2sBIIHHIHBH")
@@ -119,15 +123,41 @@ def pack_fresh(
     ]  # fmt: skip
 
 
-def run_key(frame: bytes) -> object:
-    """The same for whole fresh frames of one batch, unless they ask for a report."""
-    if len(frame) > FRESH_HEADER.size and frame[2] & ~FROM_SOURCE == FRESH:
-        return frame[:11], frame[13:21], len(frame), frame[21] >> 7, frame[12] - frame[21] & 0xFF
-    return None
+@compiled
+def runs_in(frames: Iterable[bytes], /) -> list[list[bytes]]:
+    """Fresh frames of one batch that arrived in order are a run. Any other frame stands alone."""
+    runs: list[list[bytes]] = []
+    for frame in frames:
+        if runs and _follows(frame, runs[-1][-1]):
+            runs[-1].append(frame)
+        else:
+            runs.append([frame])
+    return runs
+
+
+def _follows(frame: bytes, before: bytes) -> bool:
+    """Whether the last one's header can speak for both."""
+    if len(frame) != len(before) or len(frame) <= FRESH_HEADER.size:
+        return False
+    sent_since = int.from_bytes(frame[_SEQUENCE]) - int.from_bytes(before[_SEQUENCE])
+    return (
+        frame.startswith(PREAMBLE)
+        and frame[2] & ~FROM_SOURCE == FRESH
+        and frame.startswith(before[: _SEQUENCE.start])
+        and frame[_SEQUENCE.stop : _INDEX] == before[_SEQUENCE.stop : _INDEX]
+        and frame[_INDEX] & REPORT_NOW == before[_INDEX] & REPORT_NOW
+        and 0 < frame[_INDEX] - before[_INDEX] == sent_since & 0xFFFF
+    )
+
+
+def sent_before(frame: bytes, earlier: Iterable[bytes]) -> int:
+    """A bitmap of a run: bit n stands for the frame that was sent n before its last."""
+    last = frame[_INDEX]
+    return sum([1 << last - other[_INDEX] for other in earlier])
 
 
 def indexes_of(run: Iterable[bytes]) -> list[int]:
-    return [frame[21] & ~REPORT_NOW for frame in run]
+    return [frame[_INDEX] & ~REPORT_NOW for frame in run]
 
 
 def unpack_data(frame: bytes) -> tuple[int, int, Data]:

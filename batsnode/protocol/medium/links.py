@@ -70,19 +70,19 @@ class Link:
         self._lag = Lag()
 
     def note(self, sequence: int, is_data: bool, now: float, earlier: int = 0) -> int:
-        """Count a frame, and so many just before it. Returns those lost, DUPLICATE or OVERTAKEN."""
+        """Count a frame and a bitmap of earlier ones. Returns the lost, DUPLICATE or OVERTAKEN."""
         step = (sequence - self.sequence) & 0xFFFF
         if not 0 < step <= _LONGEST_GAP:
             behind = -step & 0xFFFF
             if behind < _WINDOW:
                 return self._note_late(1 << behind, is_data)
             step, self._window = 1, 0
-        self._window = (self._window << step | (2 << earlier) - 1) & _WINDOW_MASK
-        self.sequence, self.heard_at = sequence, now
+        self._window = (self._window << step | earlier | 1) & _WINDOW_MASK
+        self.sequence, self.heard_at, frames = sequence, now, 1 + earlier.bit_count()
         if is_data:
             self.last_data = sequence, now
-            self.data_frames += 1 + earlier
-            self.heard += 1 + earlier
+            self.data_frames += frames
+            self.heard += frames
             self.sent += step
             if self.sent >= self._block_end:
                 self._end_block()
@@ -90,7 +90,7 @@ class Link:
             self._count_lost(step - 1)
             self._count_control(1, 1)
             self._doubt()
-        return step - 1 - earlier
+        return step - frames
 
     def catch_up(self, sequence: int) -> None:
         """Gossip says that the sender has come this far, so the frames in between are lost."""

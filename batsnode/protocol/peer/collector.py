@@ -12,6 +12,7 @@ from functools import partial
 from itertools import islice
 from typing import Final
 
+from batsnode.codec.scratch import Scratch
 from batsnode.errors import StorageError
 from batsnode.protocol import events
 from batsnode.protocol.format import wire
@@ -53,6 +54,7 @@ class Collector:
         self._decodable: dict[int, events.Decodable] = {}
         """Each is emitted once solving has borne it out."""
         self._solving: set[int] = set()
+        self._scratch = Scratch()
         self._kept: OpenSegment | None = None
         """The paper's peers go on recoding a segment after they have decoded it."""
         self._attempts: Counter[int] = Counter()
@@ -216,7 +218,7 @@ class Collector:
             if is_ready and index not in self._solving and index not in self._loading:
                 self._solve(segment)
         if self.is_whole and not (self.path or self.is_delivering):
-            self.is_delivering = True
+            self.is_delivering, self._scratch = True, Scratch()
             self._transfer.station.submit(self._download.deliver, self._on_delivered, self._fail)
         air = self._transfer.air
         for segment in self.open.values():
@@ -236,16 +238,17 @@ class Collector:
     def close(self) -> None:
         for segment in self.open.values():
             self._journal(segment)
-        self.open, self._kept = {}, None
+        self.open, self._kept, self._scratch = {}, None, Scratch()
         self._transfer.station.submit(self._download.close, ignore, ignore)
 
     def _solve(self, segment: OpenSegment) -> None:
         expected, download = self._catalogue.hashes[segment.index], self._download
+        scratch = self._scratch
 
         def work() -> bool | None:
             if segment.decoder.need:
                 return None
-            data = segment.decoder.solve()
+            data = segment.decoder.solve(scratch)
             if hash_segment(data) != expected:
                 download.discard(segment.index)
                 return False

@@ -34,7 +34,7 @@ class StreamDownload:
         """Nothing was kept."""
 
     def store_segment(self, segment: int, data: Bytes, digest: bytes) -> None:
-        self._segments[segment] = data
+        self._segments[segment] = bytes(data)
         while self._next in self._segments and not self._is_cut:
             self._sink.write(self._segments[self._next])
             self._written += len(self._segments[self._next])

@@ -49,10 +49,7 @@ class OpenSegment:
         # The last one is checked for its length, and the others are as long.
         new = int(self.decoder.add_unit(batch, degree, data.index, data.body))
         if indexes:
-            add = self.decoder.add_framed_unit
-            new += sum(
-                [add(batch, degree, *unit) for unit in zip(indexes, data.earlier, strict=True)]
-            )
+            new += self.decoder.add_framed_units(batch, degree, indexes, data.earlier)
         self.log.note_fresh(batch, [*indexes, data.index])
         self.plain += new * (degree == SYSTEMATIC)
         return new
