@@ -208,7 +208,9 @@ class Node(ABC):
             self._advance(now, limit - len(outgoing))
         elif now >= self._ended_at + _FLUSH_SECONDS:
             outgoing.clear()
-        return [outgoing.popleft() for _ in range(min(limit, len(outgoing)))]
+        frames = outgoing[: max(limit, 0)]
+        del outgoing[: len(frames)]
+        return frames
 
     def deadline(self) -> float:
         """When to poll next."""

@@ -1,7 +1,7 @@
 """What the parts of one node share: its identity, its links, and its ways out to the driver."""
 
 import random
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Final, TypeVar
@@ -58,7 +58,7 @@ class Station:
         self.dropped: Counter[str] = Counter()
         self.clue: str | None = None
         """What the frames that could not be read say about a fault, and its cure."""
-        self.outgoing: deque[bytes] = deque()
+        self.outgoing: list[bytes] = []
         self.events: list[Event] = []
         self.jobs: list[Job] = []
         self.unfinished_jobs = 0
@@ -92,13 +92,11 @@ class Station:
         self.tally.data += 1
 
     def send_fresh(
-        self,
-        transfer: int,
-        like: wire.Data,
-        packets: list[tuple[int, int, int, bytes]],
-        tally: Tally,
+        self, transfer: int, first: wire.Data, payloads: memoryview, size: int, tally: Tally
     ) -> None:
-        frames = wire.pack_fresh(transfer, self.sequence, like, packets)
+        """`first` has the header of the first frame, and no body."""
+        header = wire.pack_data(transfer, self.sequence, first)
+        frames = wire.frames_like(header, payloads, size, first.left)
         self.outgoing.extend(map(self.sealer.seal, frames) if self.sealer else frames)
         self.sequence = (self.sequence + len(frames)) & 0xFFFF
         tally.data += len(frames)

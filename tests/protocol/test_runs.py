@@ -1,4 +1,4 @@
-"""Datagrams that are handed in together have the effect that they have one by one."""
+"""Frames that are packed or taken in together come to the same as one by one."""
 
 from random import Random
 
@@ -69,6 +69,26 @@ def test_the_compiled_twin_finds_the_same_runs(seed):
     assert _loops.runs_in(heard) == runs
     assert [frame for run in runs for frame in run] == heard
     assert max(map(len, runs)) > 2
+
+
+@pytest.mark.parametrize("frames_like", [_loops.frames_like, wire.frames_like.__wrapped__])
+@pytest.mark.parametrize("left", [0, 3, 257, 70_000])
+@pytest.mark.parametrize("report_now", [False, True])
+def test_frames_that_are_packed_together_are_those_packed_singly(frames_like, left, report_now):
+    def packed(n, body):
+        data = wire.Data(wire.FRESH, True, 7, 8, 9, 40, body, 27 + n, 250, max(left - n, 0), 5)
+        data.report_now = report_now
+        return wire.pack_data(6, 0xFFFE + n & 0xFFFF, data)
+
+    payloads = Random(0).randbytes(5 * 16)
+    frames = frames_like(packed(0, b""), memoryview(payloads), 16, left)
+    assert frames == [packed(n, payloads[16 * n : 16 * n + 16]) for n in range(5)]
+
+
+@pytest.mark.parametrize(("header", "size"), [(bytes(25), 16), (bytes(26), 0)])
+def test_the_compiled_twin_refuses_what_would_take_it_out_of_bounds(header, size):
+    with pytest.raises(ValueError, match="not a fresh header"):
+        _loops.frames_like(header, memoryview(bytes(32)), size, 0)
 
 
 @pytest.mark.parametrize("wrong", [None, [b"", "text"], [bytearray(40)]])

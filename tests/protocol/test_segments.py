@@ -61,6 +61,18 @@ def test_a_clean_link_gets_uncoded_segments_and_survives_turning_bad(segment_pac
     assert len(degrees[2]) > 1
 
 
+@pytest.mark.parametrize(
+    ("loss", "least", "most"), [(0, 4200, 4200), (0.05, 0, 400), (0.5, 0, 200)]
+)
+def test_a_large_segment_goes_uncoded_until_a_loss_is_reported(loss, least, most):
+    group = Group(line(1, loss), 4200)
+    sent = group.record()
+    group.send(1).assert_delivered()
+    degrees = [wire.unpack_data(frame)[2].degree for *_, frame in sent if is_data(frame)]
+    assert least <= degrees.count(SYSTEMATIC) <= most
+    assert len(degrees) < 1.03 * 4200 / (1 - loss)
+
+
 def test_a_slow_disk_holds_the_source_back(segment_packets):
     segment_packets(50)
     group = Group(CLEAN, 600)

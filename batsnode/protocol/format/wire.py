@@ -36,6 +36,7 @@ HEADER: Final = struct.Struct("!2sBIIH")
 SENDER: Final = slice(7, 11)
 _SEQUENCE: Final = slice(11, 13)
 _INDEX: Final = 21
+_LEFT: Final = 23
 FRESH_HEADER: Final = struct.Struct("!2sBIIHHIHBBBH")
 RECODED_HEADER: Final = struct.Struct("!2sBIIHHIHBBB")
 _QUEUED_HEADER: Final = struct.Struct("!2sBIIHHIHBH")
@@ -96,31 +97,27 @@ def pack_data(transfer: int, sequence: int, data: Data) -> bytes:
     )
     if data.kind == FRESH:
         index = data.index | REPORT_NOW * data.report_now
-        return FRESH_HEADER.pack(*head, index, data.worth, data.left, data.asked) + data.body
+        return (
+            FRESH_HEADER.pack(*head, index, data.worth, min(data.left, MANY_LEFT), data.asked)
+            + data.body
+        )
     if data.kind == RECODED:
         need = min(bisect_left(_NEEDS, data.need), 255)
         return RECODED_HEADER.pack(*head, data.rank, data.worth, need) + data.body
     return _QUEUED_HEADER.pack(*head, data.need > 0, data.asked) + data.body
 
 
-def pack_fresh(
-    transfer: int, sequence: int, data: Data, packets: Iterable[tuple[int, int, int, bytes]]
-) -> list[bytes]:
-    """Frames like `data` for these (batch, degree, index, payload). `data.left` counts down."""
-    pack, flag, left = FRESH_HEADER.pack, REPORT_NOW * data.report_now, data.left
-    kind, sender, segment = (
-        FRESH | FROM_SOURCE * data.from_source,
-        data.sender,
-        data.segment & 0xFFFF,
-    )
-    worth, asked = data.worth, data.asked
-    return [
-        pack(
-            PREAMBLE, kind, transfer, sender, (sequence + n) & 0xFFFF, segment, batch, degree,
-            index | flag, worth, MANY_LEFT if left - n > MANY_LEFT else left and left - n, asked,
-        ) + payload
-        for n, (batch, degree, index, payload) in enumerate(packets)
-    ]  # fmt: skip
+@compiled
+def frames_like(header: bytes, payloads: memoryview, size: int, left: int, /) -> list[bytes]:
+    """A fresh frame for each payload. Sequence and index count up from the header, `left` down."""
+    sequence, frames = int.from_bytes(header[_SEQUENCE]), []
+    for n in range(len(payloads) // size):
+        frame = bytearray(header) + payloads[n * size : (n + 1) * size]
+        frame[_SEQUENCE] = (sequence + n & 0xFFFF).to_bytes(2)
+        frame[_INDEX] += n
+        frame[_LEFT] = min(max(left - n, 0), MANY_LEFT)
+        frames.append(bytes(frame))
+    return frames
 
 
 @compiled

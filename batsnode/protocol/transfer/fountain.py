@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import count
-from typing import Final
+from typing import Final, NamedTuple
 
 from batsnode.codec import (
     SYSTEMATIC,
@@ -21,8 +21,15 @@ _LAST_START: Final = (1 << 32) - (1 << 24)
 _LOADED: Final = 3
 """Segments in memory: the one on the air, the next, and one that a laggard needs."""
 
-Packet = tuple[int, int, int, bytes]
-"""Batch, degree, index and payload."""
+
+class Packets(NamedTuple):
+    """Of one batch, in order."""
+
+    batch: int
+    degree: int
+    first: int
+    """The index of the first."""
+    payloads: memoryview
 
 
 @dataclass(frozen=True)
@@ -55,7 +62,7 @@ class _Spring:
     degrees: DegreeDistribution | None = None
     is_busy: bool = False
     plain_ids: Iterator[int] = field(default_factory=count)
-    packets: list[Packet] = field(default_factory=list)
+    rest: Packets | None = None
     """What is left of the current batch."""
 
 
@@ -109,14 +116,18 @@ class Fountain:
     def release(self) -> None:
         self._springs.clear()
 
-    def draw(self, segment: int, packets: int) -> list[Packet]:
+    def draw(self, segment: int, packets: int) -> Iterator[Packets]:
         spring = self._springs[segment]
-        while len(spring.packets) < packets:
-            spring.packets += self._next_batch(spring)
-        drawn, spring.packets = spring.packets[:packets], spring.packets[packets:]
-        return drawn
+        assert spring.encoder
+        size = spring.encoder.parameters.packet_size
+        while packets:
+            batch, degree, first, payloads = spring.rest or self._next_batch(spring)
+            taken = min(packets, len(payloads) // size)
+            packets, rest = packets - taken, payloads[taken * size :]
+            spring.rest = Packets(batch, degree, first + taken, rest) if rest else None
+            yield Packets(batch, degree, first, payloads[: taken * size])
 
-    def _next_batch(self, spring: _Spring) -> list[Packet]:
+    def _next_batch(self, spring: _Spring) -> Packets:
         assert spring.encoder and spring.degrees and spring.recipe  # noqa: PT018
         code = spring.encoder.parameters
         batch = next(spring.plain_ids) if spring.recipe.is_plain else code.packets
@@ -125,5 +136,4 @@ class Fountain:
             batch = next(spring.batch_ids)
             degree, packets = spring.degrees.for_batch(batch), code.batch_size
         self.batches += 1
-        rows, size = spring.encoder.batch(batch, degree).tobytes(), code.packet_size
-        return [(batch, degree, n, rows[n * size : (n + 1) * size]) for n in range(packets)]
+        return Packets(batch, degree, 0, spring.encoder.batch(batch, degree)[:packets].ravel().data)

@@ -13,6 +13,7 @@ from batsnode.protocol.plan.informed import InformedQueue
 from batsnode.protocol.plan.standings import LEAST_CHANCE, Standing, credit, unreported
 from batsnode.protocol.timers import Timer
 from batsnode.protocol.transfer.fountain import Fountain, Recipe
+from batsnode.protocol.transfer.recipes import Recipes
 from batsnode.protocol.transfer.segment import OpenSegment
 from batsnode.protocol.transfer.transfer import Transfer
 
@@ -20,10 +21,6 @@ _BURSTS: Final = 3
 _LONGEST_BURST: Final = 0x4000
 _WORTH_TELLING: Final = 0.85
 """A recoder has the plan made anew when its packets have fallen to this share of their worth."""
-_CLEAN: Final = 0.995, 500
-"""The quality and the samples of a link over which packets go uncoded, to save the arithmetic."""
-_LARGE_SEGMENT: Final = 4_096
-"""Packets from which it pays to choose degrees for weak listeners."""
 _FAINT: Final = 0.1
 """A link that is worse, or leads through others, counts as this when a question is timed."""
 _NEARLY_DONE: Final = 0.12
@@ -47,14 +44,13 @@ class Sender:
         self.stint: Stint | None = None
         self.bursts: deque[Burst] = deque(maxlen=_BURSTS)
         self._transfer, self._voice = transfer, voice
-        self._recipe = Recipe()
+        self._recipes, self._recipe = Recipes(transfer), Recipe()
         self._first: int | None = None
         """The listener that should be the first to have enough."""
         self._question: tuple[int | None, int] = None, 0
         """Whom to ask for a report, and at how many frames left."""
         self._asking: tuple[int, int] = 0, 0
         """A tag, and in how many more frames to name it."""
-        self._plain_left: dict[int, int] = {}
 
     def begin(self, stint: Stint, now: float) -> None:
         transfer, me = self._transfer, self._transfer.station.id
@@ -62,7 +58,9 @@ class Sender:
         listeners = [peer for peer in stint.peers if me in peer.hears]
         first = min(listeners, key=lambda peer: peer.need / peer.hears[me], default=None)
         self._first = first.node if first else None
-        self._recipe = stint.recipe or self._recipe_for(stint, listeners)
+        self._recipe = stint.recipe or self._recipes.choose(stint.segment, listeners)
+        if self._recipe.is_plain:
+            stint.frames = min(stint.frames, self._recipes.uncoded_left)
         self._question = None, 0
         if listeners:
             self._plan_question(stint, listeners)
@@ -85,28 +83,6 @@ class Sender:
             frames = stint.frames + unreported(links[self._first][station.id], station.sequence)
             if 2 / _NEARLY_DONE < _NEARLY_DONE * frames < stint.frames:
                 self._question = self._first, math.ceil(_NEARLY_DONE * frames)
-
-    def _recipe_for(self, stint: Stint, listeners: Sequence[Standing]) -> Recipe:
-        transfer, me = self._transfer, self._transfer.station.id
-        packets = transfer.catalogue.packets_in(stint.segment)
-        links = [transfer.members.links[peer.node][me] for peer in listeners]
-        is_clean = all(link.quality >= _CLEAN[0] and link.samples >= _CLEAN[1] for link in links)
-        if is_clean and all(peer.need >= packets for peer in listeners):
-            self._plain_left = {stint.segment: self._plain_left.get(stint.segment, packets)}
-        if left := self._plain_left.get(stint.segment):
-            stint.frames = min(stint.frames, left)
-            return Recipe(is_plain=True)
-        known = max((peer.part.plain for peer in listeners), default=0) / packets
-        if stint.segment in self._plain_left:
-            known = max(known, 1 - min(peer.need for peer in listeners) / packets)
-        best = 1 - math.prod(1 - min(peer.hopes[me], 1) for peer in listeners)
-        if packets < _LARGE_SEGMENT or min(link.samples for link in links) < _CLEAN[1] / 4:
-            best = 1.0
-        # In powers of two, since every new recipe is a job.
-        return Recipe(
-            known_share=1 - 2.0 ** math.floor(math.log2(max(1 - known, 1e-4))),
-            best_share=min(2.0 ** (math.ceil(2 * math.log2(1.1 * best)) / 2), 1.0),
-        )
 
     def stop(self) -> None:
         self.stint = None
@@ -145,20 +121,27 @@ class Sender:
             loss = 1 - max(transfer.members.links[node][station.id].quality, _FAINT)
             self._asking = wire.tag_of(node), math.ceil(math.log(0.1, loss + 0.001))
         tag, times = self._asking
-        packets, plain = fountain.draw(stint.segment, count), max(count - times, 0)
+        unasking = max(count - times, 0)
         frame.left, frame.asked = stint.frames * counts_down, named
-        station.send_fresh(transfer.id, frame, packets[:plain], transfer.tally)
-        frame.left, frame.asked, frame.report_now = (stint.frames - plain) * counts_down, tag, True
-        station.send_fresh(transfer.id, frame, packets[plain:], transfer.tally)
+        self._send_drawn(fountain, frame, unasking)
+        frame.asked, frame.report_now = tag, True
+        self._send_drawn(fountain, frame, count - unasking)
         self._asking = tag, max(times - count, 0)
         if self._recipe.is_plain:
-            self._plain_left[stint.segment] -= count
+            self._recipes.on_uncoded(count)
         self._sent(count, count * transfer.air.frame_bytes, True, now)
         following = stint.segment + 1
         if station.is_source and following in transfer.catalogue:
             is_near_the_end = stint.frames * transfer.air.tick < 1.0
             if is_near_the_end and not self._recipe.known_share:
                 fountain.prepare(following, self._recipe)
+
+    def _send_drawn(self, fountain: Fountain, frame: wire.Data, count: int) -> None:
+        transfer, size = self._transfer, self._transfer.manifest.packet_size
+        for packets in fountain.draw(frame.segment, count):
+            frame.batch, frame.degree, frame.index, payloads = packets
+            transfer.station.send_fresh(transfer.id, frame, payloads, size, transfer.tally)
+            frame.left = max(frame.left - len(payloads) // size, 0)
 
     def _whom_to_ask(self, count: int, now: float) -> int | None:
         assert self.stint
