@@ -13,7 +13,7 @@ from batsnode.protocol.medium.air import Air
 from batsnode.protocol.medium.rate import FIRST_RATE, RateControl
 from batsnode.protocol.options import PeerOptions, SourceOptions
 from batsnode.storage.memory import MemoryContent
-from tests.protocol.group import PACKET, Group, is_data
+from tests.protocol.group import CLEAN, PACKET, Group, is_data
 
 LOSSY = PaperChannel(0, 0.2, 0)
 
@@ -75,6 +75,17 @@ def test_the_rate_follows_a_link_that_halves_or_doubles_within_two_seconds(after
     sent = 8 * sum(len(frame) for frame, time in sent_at.items() if 4 < time < 4.5)
     assert sent / 0.5 == pytest.approx(after, rel=0.2)
     assert max(delay for time, delay in delays if 4 < time < 4.5) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slow_link_that_was_overrun_at_the_start_is_followed_as_well(seed):
+    """The first answers wait behind the sender's own frames, which says nothing of the way back."""
+    group = Group(CLEAN, 1200, seed=seed)
+    world, sent = group.world, group.record()
+    world.capacity = 1e6
+    world.at(3, lambda: setattr(world, "capacity", 2e6))
+    group.send(rate=math.inf).assert_delivered()
+    assert 8 * sum(len(frame) for time, _, frame in sent if 4.5 < time < 5) / 0.5 > 0.8 * 2e6
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -74,6 +74,14 @@ class _Sent(NamedTuple):
     """Where the sender began after its latest pause."""
 
 
+class _Answer(NamedTuple):
+    heard_at: float
+    seconds: float
+    """On its way back."""
+    queued: float
+    """Of the frame that it echoed."""
+
+
 @dataclass
 class _Listener:
     clock: Lag = field(default_factory=Lag)
@@ -88,6 +96,7 @@ class Gauge:
         """The air that a listener's report takes, as far as that shows beside a host's delays.
         Behind an access point a far peer's frames go up slowly, and are retried many times."""
         self._answers: deque[float] = deque(maxlen=_ANSWERS)
+        self._unjudged: deque[_Answer] = deque(maxlen=_ANSWERS)
         self._bits = frame_bits
         self._log: list[_Sent] = []
         self._start: Sample | None = None
@@ -130,10 +139,10 @@ class Gauge:
             del self._listeners[node]
             return None
         is_idle, queued = abs(queued) < HICCUP / 6, max(queued, 0)
+        self._judge_answers(sent.time, queued)
         if answered is not None and sent.start is self._start and queued < _CALM_SECONDS:
             held = micros_between(echo.micros, answered) / 1e6
-            # The way back may lead through the same queue.
-            self._note_answer(max(now - sent.time - held - 2 * queued, 0))
+            self._unjudged.append(_Answer(now, now - sent.time - queued - held, queued))
         # To wait behind the frames that it left with is no sign of a standing queue.
         in_burst = min(queued, max(number - sent.number + sent.frames - 1, 0) * sent.gap)
         sample = Sample(number, sent.time + in_burst, queued - in_burst)
@@ -166,9 +175,14 @@ class Gauge:
             self.latest = sample
         return reading
 
-    def _note_answer(self, seconds: float) -> None:
-        """Retries make the delay vary. An even one is somebody's queue, and takes no air."""
-        self._answers.append(seconds)
-        ordered, last = sorted(self._answers), len(self._answers) - 1
+    def _judge_answers(self, sent_at: float, queued: float) -> None:
+        """The way back may lead through the same queue, so the frames around an answer excuse it.
+
+        Retries make what is left vary. An even delay is somebody's queue, and takes no air.
+        """
+        while self._unjudged and self._unjudged[0].heard_at <= sent_at:
+            answer = self._unjudged.popleft()
+            self._answers.append(max(answer.seconds - max(answer.queued, queued), 0))
+        ordered, last = sorted(self._answers) or [0.0], max(len(self._answers) - 1, 0)
         spread = ordered[3 * last // 4] - ordered[(last + 3) // 4]
         self.answer_seconds = max(spread - HICCUP, 0)

@@ -125,6 +125,8 @@ class RateControl:
     def _interval(self) -> float:
         least, most = _ECHO_SECONDS
         usual = min(max(_ECHO_FRAMES * self._bits / self.rate, least), most)
+        if self.limit == "link" and self._step > 2 * _STEPS[0]:
+            usual /= 2  # A long step is soon checked.
         return max(usual * _ECHO_INTERVALS[self.limit], self._least_interval)
 
     @property
