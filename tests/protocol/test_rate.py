@@ -2,12 +2,14 @@
 
 import math
 import statistics
+from itertools import pairwise
 
 import pytest
 
 from batsnode.experiment.simulator.channels import LinkTable, PaperChannel
 from batsnode.experiment.simulator.world import World
 from batsnode.protocol import events
+from batsnode.protocol.format import wire
 from batsnode.protocol.format.rows import Echo, micros
 from batsnode.protocol.medium.air import Air
 from batsnode.protocol.medium.rate import FIRST_RATE, RateControl
@@ -85,7 +87,9 @@ def test_a_slow_link_that_was_overrun_at_the_start_is_followed_as_well(seed):
     world.capacity = 1e6
     world.at(3, lambda: setattr(world, "capacity", 2e6))
     group.send(rate=math.inf).assert_delivered()
-    assert 8 * sum(len(frame) for time, _, frame in sent if 4.5 < time < 5) / 0.5 > 0.8 * 2e6
+    asked_at = [time for time, _, f in sent if is_data(f) and wire.unpack_data(f)[2].report_now]
+    assert max(later - earlier for earlier, later in pairwise(asked_at) if 2 < later < 6) < 0.8
+    assert 8 * sum(len(frame) for time, _, frame in sent if 5 < time < 6) > 0.8 * 2e6
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -9,7 +9,7 @@ from batsnode.model import Channel, fewest_frames
 from batsnode.protocol import events, limits
 from batsnode.protocol.format import wire
 from batsnode.protocol.format.manifest import Layout
-from tests.protocol.group import CLEAN, SLOT, Group, is_data, line
+from tests.protocol.group import CLEAN, SLOT, Group, is_data, line, message_in
 
 
 @settings(derandomize=True, deadline=None)
@@ -71,6 +71,15 @@ def test_a_large_segment_goes_uncoded_until_a_loss_is_reported(loss, least, most
     degrees = [wire.unpack_data(frame)[2].degree for *_, frame in sent if is_data(frame)]
     assert least <= degrees.count(SYSTEMATIC) <= most
     assert len(degrees) < 1.03 * 4200 / (1 - loss)
+
+
+def test_peers_tell_their_holdings_of_a_segment_that_began_uncoded():
+    group = Group(packets=4200)
+    sent = group.record()
+    group.send().assert_delivered()
+    assert next(wire.unpack_data(f)[2].degree for *_, f in sent if is_data(f)) == SYSTEMATIC
+    tellers = {host for _, host, frame in sent if getattr(message_in(frame), "holdings", None)}
+    assert tellers == set(group.peers)
 
 
 def test_a_slow_disk_holds_the_source_back(segment_packets):

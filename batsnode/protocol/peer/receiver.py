@@ -364,7 +364,7 @@ class Receiver(Participant):
     def _shared_segment(self) -> OpenSegment | None:
         """The segment on the air, if a neighbour could use what this peer holds of it."""
         transfer, segment = self.transfer, self._segment
-        if segment is None or not segment.need or segment.plain or transfer.is_quiet:
+        if segment is None or not segment.need or segment.is_uncoded or transfer.is_quiet:
             return None
         is_shared = not transfer.members.in_need.isdisjoint(transfer.neighbours)
         return segment if is_shared and segment.index <= self._planned_up_to else None

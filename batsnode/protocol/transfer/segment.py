@@ -54,6 +54,11 @@ class OpenSegment:
         self.plain += new * (degree == SYSTEMATIC)
         return new
 
+    @property
+    def is_uncoded(self) -> bool:
+        """Then its sender knows of no loss, and nobody recodes."""
+        return 0 < self.plain >= self.innovative
+
     def recount(self) -> None:
         """A lower bound that is nearly always exact. Solving finds out, off the receive path."""
         self.need = self.decoder.least_need
