@@ -150,6 +150,12 @@ def test_random_hard_groups_deliver_and_fall_silent(seed):
     assert outcome.faults == [], outcome.description
 
 
+@pytest.mark.parametrize("seed", [5074, 5792])
+def test_a_neighbour_takes_the_turn_from_a_far_holder_that_gets_nowhere(seed):
+    outcome = run_random_group(seed, packets=600)
+    assert outcome.faults == [], outcome.description
+
+
 def test_a_quiet_peer_that_is_left_with_the_turn_falls_silent_too():
     outcome = run_random_group(5578, packets=600)
     assert outcome.faults == [], outcome.description

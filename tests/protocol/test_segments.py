@@ -9,7 +9,7 @@ from batsnode.model import Channel, fewest_frames
 from batsnode.protocol import events, limits
 from batsnode.protocol.format import wire
 from batsnode.protocol.format.manifest import Layout
-from tests.protocol.group import CLEAN, SLOT, Group, is_data, line, message_in
+from tests.protocol.group import CLEAN, SLOT, TESTBED, Group, is_data, line, message_in
 
 
 @settings(derandomize=True, deadline=None)
@@ -74,7 +74,8 @@ def test_a_large_segment_goes_uncoded_until_a_loss_is_reported(loss, least, most
 
 
 def test_peers_tell_their_holdings_of_a_segment_that_began_uncoded():
-    group = Group(packets=4200)
+    group = Group(CLEAN, 4200)
+    group.change_channel(0.2, TESTBED)
     sent = group.record()
     group.send().assert_delivered()
     assert next(wire.unpack_data(f)[2].degree for *_, f in sent if is_data(f)) == SYSTEMATIC

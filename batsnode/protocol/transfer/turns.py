@@ -4,7 +4,7 @@ The node that holds the turn makes the plan, since reports are carried to it. Wh
 another sender, it offers the turn to that node. Every change raises the turn's number, and the
 highest number stands, so two nodes that both think they hold it agree once news passes.
 
-    WAITING  --offered the turn, or its holder does not answer-->  HOLDING
+    WAITING  --offered the turn, or its holder does not answer or gets nowhere-->  HOLDING
     HOLDING  --the plan names another-->  OFFERING  --it accepts-->  WAITING
     OFFERING --it does not answer-->  HOLDING
     any      --a higher number is heard of-->  WAITING
@@ -208,10 +208,12 @@ class Turns:
             patience = _FREE_SECONDS if self._turn.holder == 0 < self._turn.number else JITTER
             patience += 4 * air.tick
         patience += 2 * air.queue_seconds
-        if now < alive_at + patience and not self._could_do_better(now):
+        if self._could_do_better(now):
+            self._take(now)
+        elif now < alive_at + patience:
             self._tries, self._try_at = 0, math.inf
             spread = rng.random() * (2 * len(transfer.neighbours) * air.tick + patience / 4)
-            transfer.timers.set(Timer.TURN, alive_at + patience + spread)
+            transfer.timers.set(Timer.TURN, min(alive_at + patience, self._doubt_at) + spread)
         elif self._is_free or self.holder is None:
             self._note_refusal(self._turn.holder, now)
             self._take(now)
@@ -222,13 +224,17 @@ class Turns:
             else:
                 self._voice.ask(self.holder, self._tries - 1, now)
 
+    @property
+    def _doubt_at(self) -> float:
+        """A holder may be alive, and yet too far away to learn who can serve whom."""
+        liveness = self._transfer.liveness
+        return max(liveness.progress_at, self._planned_at) + liveness.longest_wait
+
     def _could_do_better(self, now: float) -> bool:
-        """Than the nodes of release 1 that are using the air meanwhile."""
+        """Than a holder that gets nowhere, or the nodes of release 1 that use the air meanwhile."""
         transfer = self._transfer
-        if (
-            not (self._is_free and transfer.members.has_release_1)
-            or now < self._planned_at + _FREE_SECONDS
-        ):
+        is_left_to_release_1 = self._is_free and transfer.members.has_release_1
+        if now < (self._planned_at + _FREE_SECONDS if is_left_to_release_1 else self._doubt_at):
             return False
         self._planned_at = now
         choice = make_plan(self._situation(now)).choice
