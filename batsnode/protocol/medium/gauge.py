@@ -74,12 +74,19 @@ class _Sent(NamedTuple):
     """Where the sender began after its latest pause."""
 
 
-class _Answer(NamedTuple):
+@dataclass
+class _Answer:
     heard_at: float
     seconds: float
     """On its way back."""
-    queued: float
-    """Of the frame that it echoed."""
+    queued_before: float
+    queued_after: float | None = None
+    """Of this sender's frames around it."""
+
+    @property
+    def unexplained(self) -> float:
+        """The way back may lead through the same queue, which may have grown meanwhile."""
+        return max(self.seconds - max(self.queued_before, self.queued_after or 0), 0)
 
 
 @dataclass
@@ -95,8 +102,7 @@ class Gauge:
         self.answer_seconds = 0.0
         """The air that a listener's report takes, as far as that shows beside a host's delays.
         Behind an access point a far peer's frames go up slowly, and are retried many times."""
-        self._answers: deque[float] = deque(maxlen=_ANSWERS)
-        self._unjudged: deque[_Answer] = deque(maxlen=_ANSWERS)
+        self._answers: deque[_Answer] = deque(maxlen=_ANSWERS)
         self._bits = frame_bits
         self._log: list[_Sent] = []
         self._start: Sample | None = None
@@ -139,10 +145,10 @@ class Gauge:
             del self._listeners[node]
             return None
         is_idle, queued = abs(queued) < HICCUP / 6, max(queued, 0)
-        self._judge_answers(sent.time, queued)
         if answered is not None and sent.start is self._start and queued < _CALM_SECONDS:
             held = micros_between(echo.micros, answered) / 1e6
-            self._unjudged.append(_Answer(now, now - sent.time - queued - held, queued))
+            self._answers.append(_Answer(now, now - sent.time - queued - held, queued))
+        self._judge_answers(sent.time, queued)
         # To wait behind the frames that it left with is no sign of a standing queue.
         in_burst = min(queued, max(number - sent.number + sent.frames - 1, 0) * sent.gap)
         sample = Sample(number, sent.time + in_burst, queued - in_burst)
@@ -176,13 +182,11 @@ class Gauge:
         return reading
 
     def _judge_answers(self, sent_at: float, queued: float) -> None:
-        """The way back may lead through the same queue, so the frames around an answer excuse it.
-
-        Retries make what is left vary. An even delay is somebody's queue, and takes no air.
-        """
-        while self._unjudged and self._unjudged[0].heard_at <= sent_at:
-            answer = self._unjudged.popleft()
-            self._answers.append(max(answer.seconds - max(answer.queued, queued), 0))
-        ordered, last = sorted(self._answers) or [0.0], max(len(self._answers) - 1, 0)
+        """Retries make the delay vary. An even one is somebody's queue, and takes no air."""
+        for answer in self._answers:
+            if answer.queued_after is None and answer.heard_at <= sent_at:
+                answer.queued_after = queued
+        ordered = sorted(answer.unexplained for answer in self._answers) or [0.0]
+        last = len(ordered) - 1
         spread = ordered[3 * last // 4] - ordered[(last + 3) // 4]
         self.answer_seconds = max(spread - HICCUP, 0)
