@@ -97,10 +97,8 @@ def pack_data(transfer: int, sequence: int, data: Data) -> bytes:
     )
     if data.kind == FRESH:
         index = data.index | REPORT_NOW * data.report_now
-        return (
-            FRESH_HEADER.pack(*head, index, data.worth, min(data.left, MANY_LEFT), data.asked)
-            + data.body
-        )
+        left = min(data.left, MANY_LEFT)
+        return FRESH_HEADER.pack(*head, index, data.worth, left, data.asked) + data.body
     if data.kind == RECODED:
         need = min(bisect_left(_NEEDS, data.need), 255)
         return RECODED_HEADER.pack(*head, data.rank, data.worth, need) + data.body

@@ -60,13 +60,13 @@ class Farewell:
         self._transfer, self._voice = transfer, voice
         self._needed_at = now
         self._tries = 0
-        self._turn: tuple[float, float] | None = None
-        """The next try: from this time on, and this far down the line of peers that wait."""
+        self._next_try: tuple[float, float] | None = None
+        """From this time on, and this far down the line of peers that wait."""
         self._answered_at = -math.inf
 
     def begin(self, state: State, now: float) -> None:
         self._transfer.roster.on_own_ending(state)
-        self._tries, self._turn = 0, None
+        self._tries, self._next_try = 0, None
         self.on_needed(now)
 
     def on_needed(self, now: float) -> None:
@@ -85,7 +85,7 @@ class Farewell:
         transfer = self._transfer
         transfer.forget_silent(now - self._gone_seconds)
         try_at = self._confirm(has_failed, now)
-        end = try_at if self._turn else now
+        end = try_at if self._next_try else now
         if not has_failed:
             end = max(end, self._needed_until())
         if is_sending or self._voice.is_busy:
@@ -126,18 +126,18 @@ class Farewell:
             tries = 0
         is_settled = roster.own_is_acknowledged and not unknown
         if is_settled or not is_quiet or not transfer.terms.uplink or self._tries > tries:
-            self._turn = None
+            self._next_try = None
             return math.inf
-        if self._turn and now < (try_at := self._time_of(*self._turn)):
+        if self._next_try and now < (try_at := self._time_of(*self._next_try)):
             return try_at
         source = transfer.members.source or 0
-        if self._turn:
+        if self._next_try:
             self._tries += 1
             if self._tries <= tries:
                 self._voice.ask(source, self._tries - 1, now)
         wait = 2 * self._voice.round_trip(source) * _BACK_OFF**self._tries
-        self._turn = now + min(wait, LINGER / 2), transfer.station.rng.random()
-        return self._time_of(*self._turn)
+        self._next_try = now + min(wait, LINGER / 2), transfer.station.rng.random()
+        return self._time_of(*self._next_try)
 
     def _time_of(self, earliest: float, place: float) -> float:
         """The line shortens with each acknowledgement, so the last of a crowd get many tries."""
