@@ -109,13 +109,19 @@ class Group:
 
 
 def hand_over_in_runs(
-    world: World, held: dict[Host, list[bytes]], _sender: Host, host: Host, frame: bytes
+    world: World,
+    held: dict[Host, list[tuple[float, bytes]]],
+    _sender: Host,
+    host: Host,
+    frame: bytes,
 ) -> list[bytes]:
+    """Like the daemon, it says how long they waited. Else the wait would pass for a queue."""
     run = held.setdefault(host, [])
     if frame[2] & ~wire.FROM_SOURCE == wire.FRESH and len(run) < 4:
-        run.append(frame)
+        run.append((world.now, frame))
         return []
-    host.node.receive_all(held.pop(host), world.now)
+    if held.pop(host):
+        host.node.receive_all([each for _, each in run], world.now, world.now - run[-1][0])
     return [frame]
 
 

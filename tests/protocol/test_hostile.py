@@ -43,6 +43,14 @@ FINDINGS = {
         Group(72, 4, scheduler="usefulness", is_line=True, seed=176),
         [Change("terms.ceiling", Pick(218), 5, 3), Change("announcement.terms", Pick(249), 1, 3)],
     ),
+    "a piece of a forged length is collected again and again": (
+        Group(48, is_stream=True, has_ceiling=False, seed=216, reads_in_runs=True),
+        [
+            Change("piece.length", Pick(49), 8, 3),
+            Change("announcement.entries", Pick(238), 0, ALWAYS, is_beside=True),
+            Change("report.survey", Pick(178), 21, ALWAYS, 2, is_beside=True),
+        ],
+    ),
     "a rate of one bit a second": (
         Group(),
         [Change("terms.rate", 1, 0, ALWAYS), Change("terms.ceiling", 1, 0, ALWAYS)],
