@@ -51,6 +51,10 @@ FINDINGS = {
             Change("report.survey", Pick(178), 21, ALWAYS, 2, is_beside=True),
         ],
     ),
+    "a ceiling above any rate that a turn can tell": (
+        Group(72, 4, False, "usefulness", True, False, seed=210, reads_in_runs=True),
+        [Change("terms.ceiling", Pick(161), 2, ALWAYS), Change("turn.beat", 1, ALWAYS)],
+    ),
     "a rate of one bit a second": (
         Group(),
         [Change("terms.rate", 1, 0, ALWAYS), Change("terms.ceiling", 1, 0, ALWAYS)],

@@ -55,11 +55,13 @@ class Role(Enum):
 
 
 class Turns:
+    _turn: Turn
+    _packed: bytes
+
     def __init__(self, transfer: Transfer, voice: Voice, now: float) -> None:
         self.role = Role.WAITING
         self._transfer, self._voice = transfer, voice
-        self._turn = Turn(0, 0, 0, round(transfer.control.rate))
-        self._packed = pack_message(self._turn)
+        self._set(Turn(0, 0, 0, 1))
         self._alive_at = self._planned_at = now
         self._tries, self._try_at = 0, math.inf
         self._sent_before = self._surveys = self._surveyed_at = 0
