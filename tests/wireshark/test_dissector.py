@@ -157,7 +157,8 @@ def test_a_real_transfer_is_read_field_for_field(nodes, tmp_path, scheduler, rep
     file.write_bytes(random.Random(1).randbytes(600_000))
     with capturing(capture, nodes.port):
         peers = nodes.peers(3, "--once", "--emulate-loss", "0.05,0.5,0.2")
-        source = nodes.source(file, "--peers", 3, "--scheduler", scheduler)
+        # For the least total, the source may as well serve so small a file alone.
+        source = nodes.source(file, "--peers", 3, "--scheduler", scheduler, "--objective", "source")
         assert [node.wait() for node in (source, *peers)] == [0] * 4
     frames = [(frame, found) for frame, found in dissect(capture, nodes.port) if frame[0] == 0xBA]
     for frame, found in frames:
