@@ -14,6 +14,7 @@ from batsnode.protocol.format.rows import Echo, micros
 from batsnode.protocol.medium.air import Air
 from batsnode.protocol.medium.rate import FIRST_RATE, RateControl
 from batsnode.protocol.options import PeerOptions, SourceOptions
+from batsnode.protocol.plan.standings import TRIAL_FRAMES
 from batsnode.storage.memory import MemoryContent
 from tests.protocol.group import CLEAN, PACKET, Group, is_data
 
@@ -231,7 +232,25 @@ def test_a_slow_radio_is_told_to_the_plan_but_a_slow_processor_is_not(carried, i
         control.on_sent(sequence, 1, now := sequence * 8000 / carried)
         if sequence % 50 == 0:
             control.on_echo(7, Echo(1, sequence, micros(now)), None, now)
-    assert control.carried(False) == pytest.approx(carried * is_told, rel=0.05)
+    assert control.carried(False, now) == pytest.approx(carried * is_told, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_peers_that_seemed_slow_for_a_moment_are_tried_again(segment_packets, seed):
+    segment_packets(600)
+    group, recoded_at = Group(PaperChannel(0, 0.6, 0), 3000, seed, rate=2e6), []
+    world, capacity = group.world, group.world.capacity
+
+    def disturb_the_first_recoder(host, frame):
+        if is_data(frame) and not host.is_source:
+            if not recoded_at:
+                world.capacity = capacity / 5
+                world.at(world.now + 2, lambda: setattr(world, "capacity", capacity))
+            recoded_at.append(world.now)
+
+    world.on_send = disturb_the_first_recoder
+    group.send().assert_delivered()
+    assert sum(time > recoded_at[0] + 10 for time in recoded_at) > 2 * TRIAL_FRAMES
 
 
 def test_a_sender_slows_while_no_echo_comes_and_remembers_its_rate():

@@ -1,10 +1,12 @@
 """Large files, as a pipeline of segments."""
 
+import weakref
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from batsnode.codec import SYSTEMATIC
+from batsnode.codec import SYSTEMATIC, SegmentEncoder
 from batsnode.model import Channel, fewest_frames
 from batsnode.protocol import events, limits
 from batsnode.protocol.format import wire
@@ -41,6 +43,21 @@ def test_hashes_of_many_segments_come_in_pages(segment_packets, uplink):
     segment_packets(20)
     group = Group(packets=800, seed=2).send(uplink=uplink, batches=None if uplink else 4)
     group.assert_delivered("complete" if uplink else "unconfirmed")
+
+
+def test_no_node_keeps_a_segment_in_memory_that_all_have(segment_packets, monkeypatch):
+    segment_packets(300)
+    encoders, alive = weakref.WeakSet(), []
+
+    def tracked(*arguments):
+        encoders.add(encoder := SegmentEncoder(*arguments))
+        return encoder
+
+    monkeypatch.setattr("batsnode.protocol.transfer.fountain.SegmentEncoder", tracked)
+    group = Group(TESTBED, 1800)
+    group.world.on_send = lambda *_: alive.append(len(encoders))
+    group.send().assert_delivered()
+    assert 2 <= max(alive) <= 2 + len(group.peers)  # The source has the next one ready.
 
 
 def test_a_clean_link_gets_uncoded_segments_and_survives_turning_bad(segment_packets):

@@ -49,6 +49,9 @@ _NUDGE: Final = 0.1
 the pace at which frames leave is only the pace at which they were sent."""
 _LEAST_SHARE: Final = 0.25
 """Of the rate found. A queue that stands even then is somebody else's."""
+_LIMIT_SECONDS: Final = 10.0
+"""A node that was found slow is not asked to send, so only forgetting can clear it if a stall was
+to blame. It forgets after so long a rest, and after twice as long each further time."""
 _ECHO_SECONDS: Final = 0.1, STALE_SECONDS
 _ECHO_FRAMES: Final = 60
 _QUESTION_FRAMES: Final = 20
@@ -70,7 +73,8 @@ class RateControl:
         """The node that gave the last echo, until a question goes unanswered."""
         self._step = _STEPS[-1]
         self._found = self._longest = self._draining_rate = 0.0
-        self._best, self._has_met_limit = SLOWEST, False
+        self._best = SLOWEST
+        self._limited_until, self._limit_seconds = -math.inf, _LIMIT_SECONDS / 2
         self._asked_at = self._fell_at = self._raised_at = -math.inf
         self._wait: tuple[float, float] | None = None
         """When an awaited echo should have passed the queue, and how much longer it may take."""
@@ -88,9 +92,14 @@ class RateControl:
     def is_first_search(self) -> bool:
         return self.limit == "search" and self._step == _STEPS[-1]
 
-    def carried(self, at_least: bool) -> float:
+    def carried(self, at_least: bool, now: float) -> float:
         """The bit/s found, or 0. Until the sender has been held back, the air may carry more."""
-        return self._found if at_least or self._has_met_limit else 0.0
+        return self._found if at_least or now < self._limited_until else 0.0
+
+    def _meet_limit(self, now: float) -> None:
+        if now >= self._limited_until:
+            self._limit_seconds *= 2
+        self._limited_until = now + self._limit_seconds
 
     def on_sent(self, last: int, frames: int, now: float) -> None:
         """So many frames have left, up to sequence number `last`."""
@@ -99,6 +108,8 @@ class RateControl:
             # Short turns bring no echo, so a rate that is far too low would stay for ever.
             self.rate = max(self.rate, self._floor)
         self._unasked += frames
+        if now < self._limited_until:
+            self._meet_limit(now)
         if self.pace(now) < self.rate:
             self._slowed_at = now
 
@@ -214,7 +225,8 @@ class RateControl:
         is_held_back = carried < 0.7 * before and not has_slowed and self._raised_at < since
         self._found, self._best = max(self._found, carried), max(self._best, carried)
         # A slow processor holds a sender back too, but takes no air, and is seldom as slow as this.
-        self._has_met_limit |= is_held_back and carried < min(_LEAST_SHARE * before, FIRST_RATE)
+        if is_held_back and carried < min(_LEAST_SHARE * before, FIRST_RATE):
+            self._meet_limit(now)
         if self._least_interval > _ECHO_SECONDS[0]:
             self._step = max(self._step, _STEPS[1] / 2)  # Few echoes call for long steps.
         if is_held_back and self.limit != "link":
@@ -264,7 +276,8 @@ class RateControl:
     def _follow(
         self, rate: float, offered: float, carried: float, excess: float, now: float
     ) -> None:
-        carried, self._has_met_limit = self._plausible(carried), True
+        carried = self._plausible(carried)
+        self._meet_limit(now)
         if excess < 0.9 * self._longest:
             self._longest, self._fell_at = excess, now
         self._longest = max(self._longest, excess)

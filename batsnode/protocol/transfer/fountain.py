@@ -1,5 +1,6 @@
 """Fresh batches, made by whoever holds a whole segment: the source, or a peer that has decoded."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import count
@@ -113,8 +114,8 @@ class Fountain:
         spring.is_busy = True
         self._station.submit(work, done, failed)
 
-    def release(self) -> None:
-        self._springs.clear()
+    def release(self, below: float = math.inf) -> None:
+        self._springs = {index: s for index, s in self._springs.items() if index >= below}
 
     def draw(self, segment: int, packets: int) -> Iterator[Packets]:
         spring = self._springs[segment]

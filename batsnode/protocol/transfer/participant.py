@@ -240,7 +240,9 @@ class Participant(ABC):
         if now < self._source_until:
             self.transfer.timers.set(Timer.TURN, self.transfer.after(self._source_until, 0, 8))
             return
-        self.transfer.members.set_own(self._own_row(0))
+        self.transfer.members.set_own(self._own_row(0, now))
+        if self._fountain:
+            self._fountain.release(below=min(self._turns.wanted(), default=0))
         if choice := self._turns.advance(now):
             self._begin(choice, now)
         else:
@@ -281,7 +283,7 @@ class Participant(ABC):
         if self._sender.stint:
             self.transfer.timers.by(Timer.SEND, now)
 
-    def _own_row(self, version: int) -> Row:
+    def _own_row(self, version: int, now: float) -> Row:
         transfer, station = self.transfer, self.transfer.station
         lowest, parts, page = self._stock()
         sender = self._data_from or self._turns.holder
@@ -297,13 +299,13 @@ class Participant(ABC):
             tuple(self._sender.bursts),
             link.echo(sender) if link and sender else None,
             page,
-            min(round(transfer.control.carried(station.is_source) / 1000), 0xFFFFFFFF),
+            min(round(transfer.control.carried(station.is_source, now) / 1000), 0xFFFFFFFF),
         )
 
     def _gossip(self, version: int, octets: int, now: float) -> tuple[Gossip, list[Raw]]:
         """With the entries to pass on, in at most `octets`."""
         transfer, roster = self.transfer, self.transfer.roster
-        transfer.members.set_own(self._own_row(version))
+        transfer.members.set_own(self._own_row(version, now))
         is_wanted = self._voice.beats < _ANNOUNCING_BEATS or any(
             record.entry.state == State.ASKING for record in roster.unfinished.values()
         )

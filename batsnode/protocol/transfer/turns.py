@@ -199,7 +199,7 @@ class Turns:
     def _watch(self, now: float) -> None:
         """While somebody is in need, see to it that somebody holds the turn."""
         transfer, air, rng = self._transfer, self._transfer.air, self._transfer.station.rng
-        if not self._wanted():
+        if not self.wanted():
             return
         alive_at = max(self._alive_at, air.heard_at, transfer.liveness.progress_at)
         if not self._is_free:
@@ -257,7 +257,7 @@ class Turns:
             pass  # Nobody can send what the others expect of it. Wait for fresher rows.
         elif choice and (not awaited or self._tries >= _TRIES_BEFORE_HANDING_ON):
             self._hand_to(choice.sender, now)
-        elif not self._wanted() and self._may_return_to_source(now):
+        elif not self.wanted() and self._may_return_to_source(now):
             self._hand_to(transfer.members.source or 0, now)
         elif awaited and self._is_time_to_ask(awaited[0], now, len(awaited)):
             for node in transfer.station.rng.sample(awaited, min(len(awaited), _ASKED_AT_ONCE)):
@@ -317,7 +317,7 @@ class Turns:
         transfer = self._transfer
         if transfer.members.takes_turns(node):
             theirs = 1000 * transfer.members.all[node].row.carried
-            if 0 < SLOWER * transfer.control.carried(False) < theirs:
+            if 0 < SLOWER * transfer.control.carried(False, now) < theirs:
                 transfer.control.adopt(theirs, False)  # This node was slow, not the air.
             self._pass_to(node, now)
         else:
@@ -326,7 +326,7 @@ class Turns:
             self._pass_to(0, now)
             self._voice.speak(now)
 
-    def _wanted(self) -> set[int]:
+    def wanted(self) -> set[int]:
         """The segments that somebody needs and that can be had."""
         members, catalogue = self._transfer.members, self._transfer.catalogue
         parts = (part for node in members.in_need for part in members.all[node].parts if part.need)
@@ -361,7 +361,7 @@ class Turns:
             recodings=self._recodings(),
             answer_frames=transfer.control.answer_frames,
             absent=self._absent(now),
-            packets={segment: transfer.catalogue.packets_in(segment) for segment in self._wanted()},
+            packets={segment: transfer.catalogue.packets_in(segment) for segment in self.wanted()},
             batch_size=transfer.manifest.batch_size,
             spare_source=transfer.terms.spare_source,
             alive_since=now - _SILENT_BEATS * transfer.heartbeat
