@@ -25,7 +25,7 @@ for batch_id in range(14):
 assert decoder.result() == data
 print(backend_name(), *(name for name in ("galois", "scipy") if name in sys.modules))
 """
-EXTENSIONS = ("batsnode.gf256._native", "batsnode.codec._loops")
+EXTENSIONS = ("batsnode.gf256._native", "batsnode.codec._loops", "batsnode.protocol.format._loops")
 
 
 def transfer(field, *missing):

@@ -28,6 +28,8 @@ _MOST_COPIES: Final = 6
 _MOST_ERRANDS: Final = 20
 _ENOUGH_COPIES: Final = 3
 """A node that nobody depends on leaves news for everybody to others, once it has heard so many."""
+_STANDING_QUEUE: Final = 0.05
+"""Seconds. What is longer came of an overrun, and is gone once a frame each way has passed it."""
 _REMEMBERED: Final = 256
 
 
@@ -85,7 +87,9 @@ class Voice:
 
     def round_trip(self, goal: int) -> float:
         """How long an answer may take."""
-        return self.round_trip_frames(goal) * self._spacing()
+        frames = self.round_trip_frames(goal)
+        passing = max(self._transfer.air.queue_seconds - _STANDING_QUEUE, 0)
+        return frames * self._spacing() - max(frames - 2, 0) * passing
 
     def round_trip_frames(self, goal: int) -> float:
         transfer, me = self._transfer, self._transfer.station.id

@@ -15,6 +15,8 @@ from batsnode.protocol.medium.clock import Lag
 
 HICCUP: Final = 0.006
 """Seconds by which any host is late now and then."""
+BLUR: Final = HICCUP / 2
+"""So a frame counts as at least this long when a wait is priced in frames."""
 LEAST_FRAMES: Final = 4
 """Between two samples."""
 STALE_SECONDS: Final = 0.4

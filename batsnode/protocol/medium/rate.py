@@ -11,7 +11,7 @@ from typing import Final
 
 from batsnode.protocol.events import RateLimit
 from batsnode.protocol.format.rows import Echo
-from batsnode.protocol.medium.gauge import HICCUP, LEAST_FRAMES, STALE_SECONDS, Gauge, Reading
+from batsnode.protocol.medium.gauge import BLUR, HICCUP, LEAST_FRAMES, STALE_SECONDS, Gauge, Reading
 
 FIRST_RATE: Final = 5e6
 """About what 802.11 carries at its lowest rate on 5 GHz."""
@@ -146,8 +146,8 @@ class RateControl:
 
     @property
     def answer_frames(self) -> float:
-        """How many of this node's frames a listener's report is worth. Hosts blur short times."""
-        return self._gauge.answer_seconds / max(self._bits / self.rate, HICCUP / 2)
+        """How many of this node's frames a listener's report is worth."""
+        return self._gauge.answer_seconds / max(self._bits / self.rate, BLUR)
 
     def wants_echo(self, now: float) -> bool:
         interval, frames = self._interval(), _QUESTION_FRAMES

@@ -23,11 +23,11 @@ from batsnode.protocol.limits import OPEN_SEGMENTS
 from batsnode.protocol.ports import Download
 from batsnode.protocol.station import ignore
 from batsnode.protocol.timers import Timer
+from batsnode.protocol.transfer.recipes import LARGE_SEGMENT
 from batsnode.protocol.transfer.segment import OpenSegment
 from batsnode.protocol.transfer.transfer import Transfer
 
 _JOURNAL_SECONDS: Final = 0.2
-_LARGE_SEGMENT: Final = 4_096
 _BRIEF_SECONDS: Final = 1.5
 _MAX_ATTEMPTS: Final = 8
 _PARTS: Final = 2 * OPEN_SEGMENTS
@@ -223,7 +223,7 @@ class Collector:
         air = self._transfer.air
         for segment in self.open.values():
             # On a fast link a segment is whole before its journal would be worth the writing.
-            is_brief = _LARGE_SEGMENT <= segment.packets < _BRIEF_SECONDS / air.tick
+            is_brief = LARGE_SEGMENT <= segment.packets < _BRIEF_SECONDS / air.tick
             is_filling = segment.index == self._latest and now - air.heard_at < _JOURNAL_SECONDS
             if not (is_brief and is_filling):
                 self._journal(segment)

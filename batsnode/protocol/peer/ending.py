@@ -85,13 +85,13 @@ class Farewell:
         transfer = self._transfer
         transfer.forget_silent(now - self._gone_seconds)
         try_at = self._confirm(has_failed, now)
-        end = try_at if self._next_try else now
+        end = now if try_at is None else try_at
         if not has_failed:
             end = max(end, self._needed_until())
         if is_sending or self._voice.is_busy:
             end = max(end, now + 2 * JITTER)
         if now < end:
-            transfer.timers.set(Timer.END, min(end, try_at, now + transfer.heartbeat))
+            transfer.timers.set(Timer.END, min(end, try_at or end, now + transfer.heartbeat))
         return now >= end
 
     @property
@@ -112,10 +112,10 @@ class Farewell:
             until = max(until, min(heard_at + self._gone_seconds, transfer.give_up_at))
         return until
 
-    def _confirm(self, has_failed: bool, now: float) -> float:
+    def _confirm(self, has_failed: bool, now: float) -> float | None:
         """Once the group has nothing else to do, see to it that the source knows what we know.
 
-        Returns when to try next.
+        Returns when to try next, if at all.
         """
         transfer, roster = self._transfer, self._transfer.roster
         unknown = transfer.is_closed and any(not r.is_echoed for r in roster.unfinished.values())
@@ -127,7 +127,7 @@ class Farewell:
         is_settled = roster.own_is_acknowledged and not unknown
         if is_settled or not is_quiet or not transfer.terms.uplink or self._tries > tries:
             self._next_try = None
-            return math.inf
+            return None
         if self._next_try and now < (try_at := self._time_of(*self._next_try)):
             return try_at
         source = transfer.members.source or 0

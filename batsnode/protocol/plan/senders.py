@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Final
 
@@ -12,6 +12,8 @@ from batsnode.protocol.plan.standings import Member, Standing
 
 _HANDOVER_FRAMES: Final = 12
 """About what a change of sender costs, with the reports that it brings."""
+_TRIAL_TRIPS: Final = 8
+"""The round trips that trying a sender may take: the offer, reports on it, and the way back."""
 _RECODING_COST: Final = 1.01
 """A tie goes to the node that holds the segment."""
 _RECODING_GAIN: Final = 0.04
@@ -66,6 +68,8 @@ class Situation:
     """Nobody waits for the disk of a peer whose row is older."""
     ignored: Collection[int]
     """The quiet ones of a crowd, unless they have just spoken. The panel stands for them."""
+    round_trip: Callable[[int], float] = lambda _node: 0.0
+    """The frames that the air could carry while a node's answer is awaited."""
 
 
 @dataclass
@@ -115,9 +119,18 @@ class _Problem:
     def _cost(self, node: int) -> float:
         situation, cost = self._situation, 1.0 if node in self._holders else _RECODING_COST
         if node != self._planner:
-            cost *= 1 + _HANDOVER_FRAMES / max(peer.need for peer in self._peers.values())
+            cost *= 1 + self._handover(node) / max(peer.need for peer in self._peers.values())
         is_spared = situation.spare_source and situation.members[node].row.flags & SOURCE
         return cost * (_SPARED_COST if is_spared else 1)
+
+    def _handover(self, node: int) -> float:
+        """Where answers are slow, the hope that a few control frames give is dear to check."""
+        situation = self._situation
+        links = (situation.members[peer].links.get(node) for peer in self._peers)
+        if any(link and link.samples for link in links):
+            return _HANDOVER_FRAMES
+        slowness = max(situation.round_trip(node) - _HANDOVER_FRAMES, 0)
+        return _HANDOVER_FRAMES + _TRIAL_TRIPS * slowness
 
     def solve(self) -> tuple[Step | None, float]:
         """The next step, and the frames that the group has yet to send."""

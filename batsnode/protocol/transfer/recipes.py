@@ -12,7 +12,7 @@ from batsnode.protocol.transfer.transfer import Transfer
 _CLEAN: Final = 0.995
 """The quality of a link over which packets go uncoded, to save the arithmetic."""
 _WELL_MEASURED: Final = 500
-_LARGE_SEGMENT: Final = 4_096
+LARGE_SEGMENT: Final = 4_096
 """Packets from which the arithmetic takes long, and a few uncoded ones on a bad link do no harm."""
 _FEW_KNOWN: Final = 0.04
 """So small a share of uncoded packets needs no other degrees."""
@@ -35,7 +35,7 @@ class Recipes:
         packets = transfer.catalogue.packets_in(segment)
         links = [transfer.members.links[peer.node][me] for peer in listeners]
         samples = min((link.samples for link in links), default=math.inf)
-        is_large = packets >= _LARGE_SEGMENT
+        is_large = packets >= LARGE_SEGMENT
         is_clean = all(link.quality >= _CLEAN for link in links)
         is_new = segment != self._uncoded.segment and all(p.need >= packets for p in listeners)
         if is_new and is_clean and (is_large or samples >= _WELL_MEASURED):

@@ -1,0 +1,81 @@
+"""Far peers behind an access point: all hear every sender equally badly, and answer slowly."""
+
+import math
+import random
+import statistics
+from collections import Counter, defaultdict, deque
+from functools import partial
+
+from batsnode.experiment.simulator import world
+from tests.protocol.group import Group, is_data
+
+BROADCAST_RATE = 1e6
+HEARD = 0.36
+TRIES = 7
+LIFETIME = 1.0
+
+
+class Downlink:
+    def hearers(self, sender, listeners, now, rng):
+        others = (host for host in listeners if host is not sender)
+        return [host for host in others if host.is_source or rng.random() < HEARD]
+
+
+class AccessPoint:
+    """A medium. Frames go up with retries, and are repeated. The figures follow traces of ns-3."""
+
+    def __init__(self, clock, schedule, carried):
+        self.clock, self.schedule, self.carried = clock, schedule, carried
+        self.queues, self.tries, self.is_busy = defaultdict(deque), Counter(), False
+        self.rng = random.Random(0)
+
+    def room(self, sender):
+        return 64
+
+    def offer(self, sender, frame):
+        self.queues[sender].append((sender, frame, self.clock.now))
+        self.contend()
+        return True
+
+    def contend(self):
+        for queue in self.queues.values():
+            while queue and queue[0][2] < self.clock.now - LIFETIME:
+                queue.popleft()
+        waiting = [radio for radio, queue in self.queues.items() if queue]
+        if self.is_busy or not waiting:
+            return
+        radio, self.is_busy = self.rng.choice(waiting), True
+        sender, frame, _ = self.queues[radio][0]
+        rate, chance = (4e6, 0.3) if is_data(frame) else (2e6, 0.12)
+        if radio is self or radio.is_source:
+            rate, chance = BROADCAST_RATE if radio is self else 54e6, 1
+        arrives = self.rng.random() < chance
+        self.tries[radio] += 1
+        if arrives or self.tries[radio] == TRIES:
+            self.queues[radio].popleft()
+            self.tries[radio] = 0
+        ends = self.clock.now + 8 * (len(frame) + 64) / rate + 0.0005
+        self.schedule(ends, partial(self.end, radio, sender, frame, arrives))
+
+    def end(self, radio, sender, frame, arrives):
+        self.is_busy = False
+        if radio is self:
+            self.carried(sender, frame, ())
+        elif arrives:
+            self.queues[self].append((sender, frame, self.clock.now))
+        self.contend()
+
+
+def test_little_time_goes_on_trying_peers_that_are_no_better_than_the_source(monkeypatch):
+    monkeypatch.setattr(world, "SharedQueue", AccessPoint)
+    packets = 130
+
+    def seconds(seed):
+        group = Group(Downlink(), packets, seed)
+        group.add_peers(3)
+        group.add_source(rate=math.inf, peers=3)
+        group.run_until(lambda: all(map(group.has_file, group.peers)))
+        return group.seconds
+
+    data_alone = packets / HEARD * 8 * 1100 / BROADCAST_RATE
+    assert statistics.mean(map(seconds, range(30))) < 1.7 * data_alone
