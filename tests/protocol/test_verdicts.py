@@ -92,6 +92,17 @@ def test_a_source_that_restarts_with_its_clock_behind_is_followed_over_every_hop
     group.assert_delivered()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_so_it_is_if_the_only_peer_that_it_hears_cannot_hear_it(seed):
+    ring = {("source", "p1"): 0, ("p1", "p2"): 0, ("p2", "p3"): 0, ("p3", "source"): 0}
+    group = Group(LinkTable(ring), 1000, seed)
+    group.add_peers(3, once=False)
+    group.world.remove(group.add_source(issued_ms=10**12), at=1)
+    group.add_source(at=1.1, issued_ms=5, peers=3)
+    group.world.run(60)
+    group.assert_delivered()
+
+
 @pytest.mark.parametrize(
     ("expect", "missing"),
     [(("p1", "p2"), None), (("p1", "laptop", "pi"), "laptop, pi"), (("p1", "p1"), "p1")],

@@ -151,6 +151,8 @@ class Offering(Participant):
         elif isinstance(message, Announcement) and not control.from_source:
             self._overtake(message.terms, now)
         elif isinstance(message, Report) and transfer.terms.run not in message.runs:
+            if message.gossip and message.gossip.announcement:
+                self._overtake(unpack(Announcement, message.gossip.announcement).terms, now)
             self.announcer.soon(0, now)
         elif isinstance(message, Report):
             if message.runs[-1] == transfer.terms.run:

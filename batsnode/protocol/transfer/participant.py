@@ -306,9 +306,7 @@ class Participant(ABC):
         """With the entries to pass on, in at most `octets`."""
         transfer, roster = self.transfer, self.transfer.roster
         transfer.members.set_own(self._own_row(version, now))
-        is_wanted = self._voice.beats < _ANNOUNCING_BEATS or any(
-            record.entry.state == State.ASKING for record in roster.unfinished.values()
-        )
+        is_wanted = self._may_send and self._is_announcement_wanted(now)
         gossip = Gossip(
             transfer.members.gossip(0),
             self._turns.packed(),
@@ -319,13 +317,25 @@ class Participant(ABC):
             pieces=transfer.catalogue.latest(),
         )
         octets -= len(pack_message(gossip)) + _LIST_BYTES
-        announcement = self.announcer.packed(0) if is_wanted and self._may_send else b""
+        announcement = self.announcer.packed(0) if is_wanted else b""
         if len(announcement) <= octets:
             gossip.announcement, octets = announcement, octets - len(announcement)
         entries = roster.gossip(octets // 2)
         octets += len(gossip.rows[0]) - sum(map(len, entries))
         gossip.rows = transfer.members.gossip(octets)
         return gossip, entries
+
+    def _is_announcement_wanted(self, now: float) -> bool:
+        transfer, beats = self.transfer, self._voice.beats
+        # The source may have restarted with its clock behind, and hear nobody but this peer.
+        is_starved = transfer.station.id in transfer.members.in_need and (
+            now - transfer.air.busy_at > transfer.heartbeat
+        )
+        return (
+            beats < _ANNOUNCING_BEATS
+            or (is_starved and beats % 2 == 0)
+            or any(r.entry.state == State.ASKING for r in transfer.roster.unfinished.values())
+        )
 
     # What differs between a source and a peer
 
