@@ -253,6 +253,18 @@ def test_peers_that_seemed_slow_for_a_moment_are_tried_again(segment_packets, se
     assert sum(time > recoded_at[0] + 10 for time in recoded_at) > 2 * TRIAL_FRAMES
 
 
+def test_a_guess_that_comes_with_the_turn_does_not_replace_a_rate_that_was_found():
+    control = RateControl(math.inf, 1000)
+    for sequence in range(1, 101):
+        control.on_sent(sequence, 1, now := sequence * 8000 / FIRST_RATE)
+    for sequence in (1, 40, 100):
+        control.on_echo(7, Echo(1, sequence, micros(now := sequence * 8000 / 1e6)), None, now + 0.2)
+    control.adopt(FIRST_RATE, is_first_search=True)
+    assert control.rate == pytest.approx(1e6, rel=0.2)
+    control.adopt(3e6, is_first_search=False)
+    assert control.rate == 3e6
+
+
 def test_a_sender_slows_while_no_echo_comes_and_remembers_its_rate():
     control = RateControl(math.inf, 1000)
     assert paced(control, 1, lambda _: None) < FIRST_RATE / 10

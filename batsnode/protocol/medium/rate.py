@@ -83,6 +83,8 @@ class RateControl:
 
     def adopt(self, rate: float, is_first_search: bool) -> None:
         """Another node has been sending, and has come this far."""
+        if is_first_search and self._limited_until > -math.inf and rate > self._found:
+            rate, is_first_search = self._found, False  # It has missed what this node has found.
         self.rate = min(max(rate, SLOWEST), self.ceiling)
         self.limit, self._step = ("search", _STEPS[-1]) if is_first_search else ("link", _STEPS[0])
         if self.rate == self.ceiling:
