@@ -12,6 +12,7 @@ from typing import Final
 from msgspec.structs import replace
 
 from batsnode.protocol.format.messages import Errand
+from batsnode.protocol.medium.gauge import BLUR
 from batsnode.protocol.medium.routes import first_hop
 from batsnode.protocol.timers import JITTER, Timer
 from batsnode.protocol.transfer.transfer import Transfer
@@ -28,6 +29,8 @@ _MOST_COPIES: Final = 6
 _MOST_ERRANDS: Final = 20
 _ENOUGH_COPIES: Final = 3
 """A node that nobody depends on leaves news for everybody to others, once it has heard so many."""
+_OWN_QUEUE: Final = 0.025
+"""About the seconds of queue that a sender keeps. To wait behind that leaves no air unused."""
 _STANDING_QUEUE: Final = 0.05
 """Seconds. What is longer came of an overrun, and is gone once a frame each way has passed it."""
 _REMEMBERED: Final = 256
@@ -90,6 +93,12 @@ class Voice:
         frames = self.round_trip_frames(goal)
         passing = max(self._transfer.air.queue_seconds - _STANDING_QUEUE, 0)
         return frames * self._spacing() - max(frames - 2, 0) * passing
+
+    def idle_frames(self, goal: int) -> float:
+        """What the air could carry meanwhile."""
+        air = self._transfer.air
+        busy = self.round_trip_frames(goal) * min(air.queue_seconds, _OWN_QUEUE)
+        return (self.round_trip(goal) - busy) / max(air.tick, BLUR)
 
     def round_trip_frames(self, goal: int) -> float:
         transfer, me = self._transfer, self._transfer.station.id

@@ -124,10 +124,10 @@ class _Problem:
         return cost * (_SPARED_COST if is_spared else 1)
 
     def _handover(self, node: int) -> float:
-        """Where answers are slow, the hope that a few control frames give is dear to check."""
+        """Where answers are slow, a middling hope from a few control frames is dear to check."""
         situation = self._situation
         links = (situation.members[peer].links.get(node) for peer in self._peers)
-        if any(link and link.samples for link in links):
+        if any(link and (link.samples or link.quality >= _NEAR) for link in links):
             return _HANDOVER_FRAMES
         slowness = max(situation.round_trip(node) - _HANDOVER_FRAMES, 0)
         return _HANDOVER_FRAMES + _TRIAL_TRIPS * slowness

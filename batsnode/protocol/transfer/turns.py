@@ -20,7 +20,6 @@ from msgspec.structs import replace
 from batsnode.protocol.format.messages import State, pack_message, unpack
 from batsnode.protocol.format.rows import MAX_ABSENT, Turn
 from batsnode.protocol.group.voice import Voice
-from batsnode.protocol.medium.gauge import BLUR
 from batsnode.protocol.plan.choice import Plan, make_plan
 from batsnode.protocol.plan.senders import SLOWER, Choice, Situation
 from batsnode.protocol.timers import JITTER, Timer
@@ -369,5 +368,5 @@ class Turns:
             if transfer.terms.informed
             else math.inf,
             ignored={node for node in quiet if members.all[node].heard_at < recently},
-            round_trip=lambda node: self._voice.round_trip(node) / max(transfer.air.tick, BLUR),
+            round_trip=self._voice.idle_frames,
         )
