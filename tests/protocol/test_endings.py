@@ -128,6 +128,8 @@ def test_whatever_goes_wrong_every_node_ends_on_time_and_tells_the_truth(first):
         pytest.param(51796, id="a restarted peer is first known by hearsay"),
         pytest.param(43553, id="a failed peer hears a stranger"),
         pytest.param(65568, id="a faint peer asks after the end"),
+        pytest.param(126926, id="an answer has no known way back"),
+        pytest.param(127674, id="a roll call arrives after the end"),
     ],
 )
 def test_hard_stories_end_well(seed):

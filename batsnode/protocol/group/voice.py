@@ -162,13 +162,23 @@ class Voice:
                 del self._seen[next(iter(self._seen))]
             if errand.to == me:
                 if errand.wants_answer:
-                    self.tell(errand.origin, now, 2 * len(errands) - 2)
+                    self._answer(errand, transfer.after(now, 0, 2 * len(errands) - 2))
             elif errand.via:
                 self._carry(errand, False, now)
             else:
                 self._carry(errand, True, transfer.after(now, 0, 2 * len(transfer.neighbours)))
                 sought += [errand.to] * errand.wants_answer
         return sought
+
+    def _answer(self, question: Errand, at: float) -> None:
+        """If the asker no longer trusts its map and ours shows no way back, all pass it on."""
+        transfer = self._transfer
+        floods = not (
+            question.via
+            or transfer.panel
+            or first_hop(transfer.members.links, transfer.station.id, question.origin)
+        )
+        self._start(question.origin, False, floods, at)
 
     def _note_progress(self, errand: Errand, speaker: int) -> None:
         """Drop the copies that are no longer needed."""

@@ -203,7 +203,9 @@ class Receiver(Participant):
                 self._voice.tell(control.sender, now, 2 * len(transfer.neighbours))
         if self.announcer.on_announcement(announcement, self._may_send, now):
             self._farewell.on_needed(now)
-            if transfer.roster.awaits_acknowledgement and not transfer.is_quiet:
+            # Long after the end, a neighbour may still be passing on the last roll call.
+            is_current = control.from_source or now < transfer.give_up_at
+            if is_current and transfer.roster.awaits_acknowledgement and not transfer.is_quiet:
                 self._voice.speak(now, 2 * len(transfer.neighbours))
 
     @property
