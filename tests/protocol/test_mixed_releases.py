@@ -54,6 +54,22 @@ def test_along_a_line_with_the_papers_scheduler(old_source):
     assert median(cost(table, table, NAMES, old_source, seed, **told) for seed in range(9)) < MOST
 
 
+def test_a_peer_behind_release_1_confirms_until_it_is_heard():
+    group, lost = Group(line(2, 0.1), 1500), []
+    group.peers.append(release_1.add_peer(group.world, "p1", once=True))
+    (far,) = group.add_peers(1)
+    group.source = release_1.add_source(group.world, group.data, at=START, peers=2)
+
+    def is_an_early_confirmation(sender, _to, frame):
+        if sender is far and group.has_file(far) and len(lost) < 5:
+            lost.append(frame)
+        return frame in lost
+
+    group.lose(is_an_early_confirmation)
+    assert group.world.run() == "finished"
+    group.assert_delivered()
+
+
 @roles
 def test_on_drawn_fields(old_source):
     fields = {seed: draw_field(seed, peers=4, hops=2) for seed in range(1, 4)}

@@ -121,7 +121,9 @@ class Farewell:
         unknown = transfer.is_closed and any(not r.is_echoed for r in roster.unfinished.values())
         is_quiet = transfer.is_closed or has_failed or not roster.unfinished
         lately = 4 * (LINGER if transfer.is_closed else max(transfer.heartbeat, LINGER))
-        tries = _CONFIRMATIONS if now - transfer.members.source_heard_at < lately else 1
+        # News of the source does not pass through release 1, though news for it does.
+        may_listen = now - transfer.members.source_heard_at < lately
+        tries = _CONFIRMATIONS if may_listen or transfer.members.has_release_1 else 1
         if now > transfer.liveness.progress_at + 1.25 * transfer.station.timeout:
             tries = 0
         is_settled = roster.own_is_acknowledged and not unknown
