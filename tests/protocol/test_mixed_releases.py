@@ -55,10 +55,11 @@ def test_along_a_line_with_the_papers_scheduler(old_source):
 
 
 def test_a_peer_behind_release_1_confirms_until_it_is_heard():
-    group, lost = Group(line(2, 0.1), 1500), []
-    group.peers.append(release_1.add_peer(group.world, "p1", once=True))
+    group, lost = Group(line(3, 0), 1000), []
+    group.add_peers(1)
+    group.peers.append(release_1.add_peer(group.world, "p2", once=True))
     (far,) = group.add_peers(1)
-    group.source = release_1.add_source(group.world, group.data, at=START, peers=2)
+    group.source = release_1.add_source(group.world, group.data, at=START, peers=3)
 
     def is_an_early_confirmation(sender, _to, frame):
         if sender is far and group.has_file(far) and len(lost) < 5:
