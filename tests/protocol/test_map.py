@@ -46,6 +46,13 @@ def test_a_link_that_has_carried_only_small_frames_is_told_as_unmeasured():
     assert {node: link.samples for node, link in links.heard_most([1, 2])} == {1: 0, 2: 100}
 
 
+@pytest.mark.parametrize(("sequence", "hope"), [(0, 1), (40, 2 / 3)])
+def test_one_frame_of_a_node_that_has_sent_many_unheard_is_only_a_middling_hope(sequence, hope):
+    link = Link(sequence, False)
+    link.note(sequence, False, 0)
+    assert link.quality == pytest.approx(hope)
+
+
 def test_frames_that_gossip_tells_of_and_that_never_came_count_as_lost():
     link = hear(Link(0, False), 10, 1.0, is_data=False)
     link.catch_up(200)

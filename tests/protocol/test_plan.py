@@ -25,6 +25,25 @@ DIAMOND |= {("p1", "p3"): 0.05, ("p2", "p3"): 0.4}
 """p3 is out of the source's range, and hears p1 better than p2."""
 
 
+def sender_in(members, planner, packets, sent=0, answer_frames=0, idle_frames=0):
+    situation = Situation(
+        members=members.all,
+        planner=planner,
+        sent=sent,
+        must_send=False,
+        recodings=0,
+        answer_frames=answer_frames,
+        absent=(),
+        packets={0: packets},
+        batch_size=32,
+        spare_source=False,
+        alive_since=0,
+        ignored=(),
+        idle_frames=lambda _node: idle_frames,
+    )
+    return make_plan(situation).choice.sender
+
+
 def standing(node, hears, fresh=0, pool=0):
     need = PACKETS - fresh
     return Standing(node, Part(0, need), need, fresh, pool, hears, hears, [])
@@ -138,8 +157,19 @@ def test_slow_reports_do_not_rule_out_a_peer_that_is_heard_well():
     members.set_own(Row(1, 1, SOURCE, 0, EVERYTHING, [], b"", carried=4000))
     members.merge(pack_message(Row(2, 1, 0, 0, EVERYTHING, [], b"")), 0)
     members.merge(pack_message(Row(4, 1, 0, 0, 0, [Part(0, 500)], links)), 0)
-    situation = Situation(members.all, 1, 0, False, 0, 20, (), {0: 500}, 32, False, 0, ())
-    assert make_plan(situation).choice.sender == 2
+    assert sender_in(members, planner=1, packets=500, answer_frames=20) == 2
+
+
+@pytest.mark.parametrize(("idle_frames", "sender"), [(0, 2), (100, 1)])
+def test_a_link_that_was_found_dead_does_not_make_a_hope_cheap_to_try(idle_frames, sender):
+    """Node 1 is the source, and 2 has the file. Node 3 hopes to hear 2, and 4 knows it cannot."""
+    members = Members(1)
+    members.set_own(Row(1, 1, SOURCE, 0, EVERYTHING, [], b""))
+    members.merge(pack_message(Row(2, 1, 0, 0, EVERYTHING, [], b"")), 0)
+    for node, need, link in ((3, 200, Inbound(0.6, 0, 0)), (4, 10, Inbound(0, 16, 0))):
+        links = pack_links([(1, Inbound(0.3, 500, 0)), (2, link)])
+        members.merge(pack_message(Row(node, 1, 0, 0, 0, [Part(0, need)], links)), 0)
+    assert sender_in(members, planner=1, packets=500, idle_frames=idle_frames) == sender
 
 
 @pytest.mark.parametrize(("sent", "senders"), [(0, {2, 3}), (5000, {1})])
@@ -154,8 +184,7 @@ def test_a_recoder_that_has_sent_for_long_with_nobody_decoding_hands_back(sent, 
 
     members.set_own(row(2, 3))
     members.merge(pack_message(row(3, 2)), 0)
-    situation = Situation(members.all, 2, sent, False, 0, 0, (), {0: 1000}, 32, False, 0, ())
-    assert make_plan(situation).choice.sender in senders
+    assert sender_in(members, planner=2, packets=1000, sent=sent) in senders
 
 
 @pytest.mark.parametrize(
@@ -177,7 +206,4 @@ def test_a_peer_whose_frames_take_far_more_air_is_passed_over(carried, answer_fr
     for node, kbit in zip((2, 3), carried, strict=True):
         members.merge(pack_message(Row(node, 1, 0, 0, EVERYTHING, [], b"", carried=kbit)), 0)
     members.merge(pack_message(Row(4, 1, 0, 0, 0, [Part(0, 500)], links)), 0)
-    situation = Situation(
-        members.all, 1, 0, False, 0, answer_frames, (), {0: 500}, 32, False, 0, ()
-    )
-    assert make_plan(situation).choice.sender == sender
+    assert sender_in(members, planner=1, packets=500, answer_frames=answer_frames) == sender

@@ -224,13 +224,16 @@ def test_frames_that_leave_together_are_no_queue():
     assert control.rate > 1e8
 
 
+@pytest.mark.parametrize("hears_echoes", [True, False])
 @pytest.mark.parametrize(("carried", "is_told"), [(1e6, True), (2e7, False)])
-def test_a_slow_radio_is_told_to_the_plan_but_a_slow_processor_is_not(carried, is_told):
+def test_a_slow_radio_is_told_to_the_plan_but_a_slow_processor_is_not(
+    carried, is_told, hears_echoes
+):
     control = RateControl(1e8, 1000)
     control.adopt(9e7, is_first_search=False)
-    for sequence in range(1, 400):
+    for sequence in range(1, 2000):
         control.on_sent(sequence, 1, now := sequence * 8000 / carried)
-        if sequence % 50 == 0:
+        if hears_echoes and sequence % 50 == 0:
             control.on_echo(7, Echo(1, sequence, micros(now)), None, now)
     assert control.carried(False, now) == pytest.approx(carried * is_told, rel=0.05)
 

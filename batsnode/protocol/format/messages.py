@@ -323,6 +323,13 @@ def unpack_message(control: wire.Control) -> Message | None:
     return message
 
 
+def unpack_enclosed(packed: bytes, transfer: int) -> Announcement:
+    """The announcement that gossip carries."""
+    announcement = unpack(Announcement, packed)
+    announcement.check(transfer)
+    return announcement
+
+
 def amend(shape: type[Message], packed: bytes, **changes: object) -> bytes:
     """Change some items of a packed message and keep the rest, unknown ones included."""
     items: list[object] = [*_ITEMS.decode(packed)]

@@ -90,15 +90,17 @@ class Voice:
 
     def round_trip(self, goal: int) -> float:
         """How long an answer may take."""
-        frames = self.round_trip_frames(goal)
-        passing = max(self._transfer.air.queue_seconds - _STANDING_QUEUE, 0)
-        return frames * self._spacing() - max(frames - 2, 0) * passing
+        return self._seconds_for(self.round_trip_frames(goal))
 
     def idle_frames(self, goal: int) -> float:
         """What the air could carry meanwhile."""
-        air = self._transfer.air
-        busy = self.round_trip_frames(goal) * min(air.queue_seconds, _OWN_QUEUE)
-        return (self.round_trip(goal) - busy) / max(air.tick, BLUR)
+        air, frames = self._transfer.air, self.round_trip_frames(goal)
+        busy = frames * min(air.queue_seconds, _OWN_QUEUE)
+        return (self._seconds_for(frames) - busy) / max(air.tick, BLUR)
+
+    def _seconds_for(self, frames: float) -> float:
+        passing = max(self._transfer.air.queue_seconds - _STANDING_QUEUE, 0)
+        return frames * self._spacing() - max(frames - 2, 0) * passing
 
     def round_trip_frames(self, goal: int) -> float:
         transfer, me = self._transfer, self._transfer.station.id

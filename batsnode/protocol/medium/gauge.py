@@ -128,6 +128,13 @@ class Gauge:
             del log[: _LOGGED // 2]
         return self._start is not before
 
+    def pace(self, least_seconds: float) -> float:
+        """The bit/s sent since the last pause, or 0 if that was less than so long ago."""
+        last = self._log[-1]
+        seconds = last.time - last.start.sent_at
+        frames = last.number - last.start.number
+        return frames * self._bits / seconds if seconds >= least_seconds else 0.0
+
     def read(self, node: int, echo: Echo, answered: int | None, now: float) -> Reading | None:
         """None if the echo says nothing new.
 

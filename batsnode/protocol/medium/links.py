@@ -40,6 +40,7 @@ class Link:
         "_block_start",
         "_doubt_from",
         "_doubts",
+        "_is_met_late",
         "_lag",
         "_letdowns",
         "_window",
@@ -56,7 +57,8 @@ class Link:
 
     def __init__(self, sequence: int, is_source: bool) -> None:
         # A node first heard early in its life has been in range since its first frame.
-        self.sequence = (-1 if sequence < MEASURED else sequence - 1) & 0xFFFF
+        self._is_met_late = sequence >= MEASURED
+        self.sequence = (sequence - 1 if self._is_met_late else -1) & 0xFFFF
         """The last frame that the sender is known to have sent."""
         self.is_source = is_source
         self.heard = self.sent = self.control_heard = self.control_sent = 0
@@ -178,7 +180,9 @@ class Link:
         """The chance that a frame arrives."""
         if self.is_measured:
             return self.heard / self.sent
-        return (self.heard + self.control_heard + 1) / (self.sent + self.control_sent + 1)
+        # The first frame of a node that has long been sending may be a lucky one.
+        sent = self.sent + self.control_sent + self._is_met_late
+        return (self.heard + self.control_heard + 1) / (sent + 1)
 
     @property
     def loss(self) -> float:

@@ -52,6 +52,8 @@ _LEAST_SHARE: Final = 0.25
 _LIMIT_SECONDS: Final = 10.0
 """A node that was found slow is not asked to send, so only forgetting can clear it if a stall was
 to blame. It forgets after so long a rest, and after twice as long each further time."""
+_CRAWL_SECONDS: Final = 0.5
+"""Of sending without a pause. They show a slow sender even if no echo reaches it."""
 _ECHO_SECONDS: Final = 0.1, STALE_SECONDS
 _ECHO_FRAMES: Final = 60
 _QUESTION_FRAMES: Final = 20
@@ -74,6 +76,7 @@ class RateControl:
         self._step = _STEPS[-1]
         self._found = self._longest = self._draining_rate = 0.0
         self._best = SLOWEST
+        self._adopted = self._crawl = 0.0
         self._limited_until, self._limit_seconds = -math.inf, _LIMIT_SECONDS / 2
         self._asked_at = self._fell_at = self._raised_at = -math.inf
         self._wait: tuple[float, float] | None = None
@@ -85,7 +88,7 @@ class RateControl:
         """Another node has been sending, and has come this far."""
         if is_first_search and self._limited_until > -math.inf and rate > self._found:
             rate, is_first_search = self._found, False  # It has missed what this node has found.
-        self.rate = min(max(rate, SLOWEST), self.ceiling)
+        self.rate = self._adopted = min(max(rate, SLOWEST), self.ceiling)
         self.limit, self._step = ("search", _STEPS[-1]) if is_first_search else ("link", _STEPS[0])
         if self.rate == self.ceiling:
             self.limit = "ceiling"
@@ -96,7 +99,9 @@ class RateControl:
 
     def carried(self, at_least: bool, now: float) -> float:
         """The bit/s found, or 0. Until the sender has been held back, the air may carry more."""
-        return self._found if at_least or now < self._limited_until else 0.0
+        if at_least:
+            return self._found
+        return (self._crawl or self._found) if now < self._limited_until else 0.0
 
     def _meet_limit(self, now: float) -> None:
         if now >= self._limited_until:
@@ -110,7 +115,10 @@ class RateControl:
             # Short turns bring no echo, so a rate that is far too low would stay for ever.
             self.rate = max(self.rate, self._floor)
         self._unasked += frames
-        if now < self._limited_until:
+        if pace := self._gauge.pace(_CRAWL_SECONDS):
+            # A slow processor holds a sender back too, but is seldom as slow as this.
+            self._crawl = pace * (pace < min(_LEAST_SHARE * self._adopted, FIRST_RATE))
+        if now < self._limited_until or (pace and self._crawl):
             self._meet_limit(now)
         if self.pace(now) < self.rate:
             self._slowed_at = now
@@ -226,9 +234,6 @@ class RateControl:
         before, has_slowed = self.rate, self._slowed_at > since
         is_held_back = carried < 0.7 * before and not has_slowed and self._raised_at < since
         self._found, self._best = max(self._found, carried), max(self._best, carried)
-        # A slow processor holds a sender back too, but takes no air, and is seldom as slow as this.
-        if is_held_back and carried < min(_LEAST_SHARE * before, FIRST_RATE):
-            self._meet_limit(now)
         if self._least_interval > _ECHO_SECONDS[0]:
             self._step = max(self._step, _STEPS[1] / 2)  # Few echoes call for long steps.
         if is_held_back and self.limit != "link":

@@ -68,7 +68,7 @@ class Situation:
     """Nobody waits for the disk of a peer whose row is older."""
     ignored: Collection[int]
     """The quiet ones of a crowd, unless they have just spoken. The panel stands for them."""
-    round_trip: Callable[[int], float] = lambda _node: 0.0
+    idle_frames: Callable[[int], float]
     """The frames that the air could carry while a node's answer is awaited."""
 
 
@@ -126,10 +126,11 @@ class _Problem:
     def _handover(self, node: int) -> float:
         """Where answers are slow, a middling hope from a few control frames is dear to check."""
         situation = self._situation
-        links = (situation.members[peer].links.get(node) for peer in self._peers)
-        if any(link and (link.samples or link.quality >= _NEAR) for link in links):
+        links = filter(None, (situation.members[peer].links.get(node) for peer in self._peers))
+        best = max(links, key=lambda link: link.quality, default=None)
+        if best and (best.samples or best.quality >= _NEAR):
             return _HANDOVER_FRAMES
-        slowness = max(situation.round_trip(node) - _HANDOVER_FRAMES, 0)
+        slowness = max(situation.idle_frames(node) - _HANDOVER_FRAMES, 0)
         return _HANDOVER_FRAMES + _TRIAL_TRIPS * slowness
 
     def solve(self) -> tuple[Step | None, float]:

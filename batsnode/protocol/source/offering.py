@@ -32,6 +32,7 @@ from batsnode.protocol.format.messages import (
     pack_message,
     to_share,
     unpack,
+    unpack_enclosed,
 )
 from batsnode.protocol.format.rows import Part
 from batsnode.protocol.group import verdict
@@ -150,9 +151,11 @@ class Offering(Participant):
             self.announcer.on_announcement(message, False, now)
         elif isinstance(message, Announcement) and not control.from_source:
             self._overtake(message.terms, now)
+            self.announcer.soon(0, now)
         elif isinstance(message, Report) and transfer.terms.run not in message.runs:
             if message.gossip and message.gossip.announcement:
-                self._overtake(unpack(Announcement, message.gossip.announcement).terms, now)
+                enclosed = unpack_enclosed(message.gossip.announcement, control.transfer)
+                self._overtake(enclosed.terms, now)
             self.announcer.soon(0, now)
         elif isinstance(message, Report):
             if message.runs[-1] == transfer.terms.run:
@@ -172,7 +175,6 @@ class Offering(Participant):
             self.transfer.rename_run(terms := replace(terms, run=run, issued_ms=later))
             self.announcer.begin_run(_announcement(self.transfer.manifest, terms))
             self._news_at = now
-        self.announcer.soon(0, now)
 
     def _on_entry(self, entry: Entry, is_change: bool, now: float) -> None:
         transfer = self.transfer

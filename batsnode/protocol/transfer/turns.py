@@ -368,5 +368,5 @@ class Turns:
             if transfer.terms.informed
             else math.inf,
             ignored={node for node in quiet if members.all[node].heard_at < recently},
-            round_trip=self._voice.idle_frames,
+            idle_frames=self._voice.idle_frames,
         )
