@@ -161,14 +161,14 @@ def test_slow_reports_do_not_rule_out_a_peer_that_is_heard_well():
 
 
 @pytest.mark.parametrize(("idle_frames", "sender"), [(0, 2), (100, 1)])
-def test_a_link_that_was_found_dead_does_not_make_a_hope_cheap_to_try(idle_frames, sender):
-    """Node 1 is the source, and 2 has the file. Node 3 hopes to hear 2, and 4 knows it cannot."""
+def test_a_link_that_was_found_poor_does_not_make_a_hope_cheap_to_try(idle_frames, sender):
+    """Node 1 is the source, and 2 has the file. Node 3 hopes to hear 2, and 4 has measured it."""
     members = Members(1)
     members.set_own(Row(1, 1, SOURCE, 0, EVERYTHING, [], b""))
     members.merge(pack_message(Row(2, 1, 0, 0, EVERYTHING, [], b"")), 0)
-    for node, need, link in ((3, 200, Inbound(0.6, 0, 0)), (4, 10, Inbound(0, 16, 0))):
-        links = pack_links([(1, Inbound(0.3, 500, 0)), (2, link)])
-        members.merge(pack_message(Row(node, 1, 0, 0, 0, [Part(0, need)], links)), 0)
+    for node, link in ((3, Inbound(0.7, 0, 0)), (4, Inbound(0.35, 100, 0))):
+        links = pack_links([(1, Inbound(0.2, 500, 0)), (2, link)])
+        members.merge(pack_message(Row(node, 1, 0, 0, 0, [Part(0, 200)], links)), 0)
     assert sender_in(members, planner=1, packets=500, idle_frames=idle_frames) == sender
 
 

@@ -95,17 +95,25 @@ def test_a_slow_link_that_was_overrun_at_the_start_is_followed_as_well(seed):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_transfer_that_begins_behind_the_queue_of_another_shares_the_link(seed):
+    assert smaller_share(6e6, seed) > 1 / 4
+
+
+def test_on_a_fast_link_the_first_transfer_gives_up_about_half():
+    assert statistics.mean(smaller_share(2e7, seed) for seed in range(4)) > 0.4
+
+
+def smaller_share(capacity, seed):
     pairs = {("first", "p1"): 0, ("second", "p2"): 0}
-    world, sources = World(LinkTable.symmetric(pairs), seed=seed, capacity=6e6), []
+    world, sources = World(LinkTable.symmetric(pairs), seed=seed, capacity=capacity), []
     for (name, peer), start in zip(pairs, (0.1, 2), strict=True):
         world.add_peer(PeerOptions(name=peer))
-        content = MemoryContent(name.encode(), bytes(10**7), 1400, 32)
+        content = MemoryContent(name.encode(), bytes(int(capacity * 10 / 8)), 1400, 32)
         sources.append(world.add_source(content, SourceOptions(name=name, rate=math.inf), start))
     world.run(7)
     before = [source.bytes_sent for source in sources]
     world.run(10)
-    first, second = (s.bytes_sent - octets for s, octets in zip(sources, before, strict=True))
-    assert min(first, second) > (first + second) / 4
+    sent = [s.bytes_sent - octets for s, octets in zip(sources, before, strict=True)]
+    return min(sent) / sum(sent)
 
 
 def test_the_queue_stays_short_for_minutes():

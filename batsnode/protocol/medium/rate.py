@@ -33,6 +33,8 @@ _EASE: Final = 0.85
 _STALL_SECONDS: Final = 0.1
 _AFTER_STALL: Final = 0.7
 """A shorter queue may come of one stall, so the link is taken to have kept this much."""
+_EQUAL_SHARE: Final = 0.45
+"""A short queue that stands is no stall but another's traffic, which is due about half."""
 _DIP_SECONDS: Final = 0.08
 _DIP_GAP: Final = 0.15
 _MOST_DIPS: Final = 7
@@ -46,7 +48,8 @@ _STEP_FRAMES: Final = 8
 """And by so many frames a second, which lets the slower of two senders catch up."""
 _NUDGE: Final = 0.1
 """The most by which the rate gives way to a short queue that stands. Beside another's traffic,
-the pace at which frames leave is only the pace at which they were sent."""
+the pace at which frames leave is only the pace at which they were sent. Just under its target
+the rate gains instead, so the sender that puts up with more gets more."""
 _LEAST_SHARE: Final = 0.25
 """Of the rate found. A queue that stands even then is somebody else's."""
 _LIMIT_SECONDS: Final = 10.0
@@ -211,11 +214,12 @@ class RateControl:
         added = reading.bits_behind / carried - age
         excess = queued + max(added, -queued) * (is_growing or added < 0) - target
         if queued < _STALL_SECONDS and not self.is_first_search:
-            carried = max(carried, _AFTER_STALL * self._found)
+            stands = queued < _HOST_SECONDS and abs(reading.growth) < target / 2
+            carried = max(carried, (_EQUAL_SHARE if stands else _AFTER_STALL) * self._found)
         rate = self._draining(carried, excess, age)
         if queued < _HOST_SECONDS and not self.is_first_search:
             if reading.growth > -target / 4:
-                rate *= 1 - _NUDGE * min(max(excess / target, 0), 1)
+                rate *= 1 - _NUDGE * min(max(excess / target, _EASE - 1), 1)
             self._ease(rate, reading.offered, reading.elapsed, is_growing)
             self._dip(now)
         else:
@@ -233,7 +237,8 @@ class RateControl:
         """So many bit/s have passed with no queue, since that time."""
         before, has_slowed = self.rate, self._slowed_at > since
         is_held_back = carried < 0.7 * before and not has_slowed and self._raised_at < since
-        self._found, self._best = max(self._found, carried), max(self._best, carried)
+        self._found = max(self._found, carried)
+        self._best += max(carried - self._best, 0) / 2  # One sample may be a burst.
         if self._least_interval > _ECHO_SECONDS[0]:
             self._step = max(self._step, _STEPS[1] / 2)  # Few echoes call for long steps.
         if is_held_back and self.limit != "link":

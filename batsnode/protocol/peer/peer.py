@@ -84,15 +84,17 @@ class Peer(Node):
         if isinstance(message, Announcement):
             self._on_announcement(control, message, control.body, now)
         elif isinstance(message, Report | Beacon) and message.gossip:
-            if packed := message.gossip.announcement:
-                enclosed = unpack_enclosed(packed, control.transfer)
-                self._on_announcement(control, enclosed, packed, now)
+            self._on_enclosed(control, message.gossip.announcement, now)
         if reception := self._receptions.get(control.transfer):
             reception.receiver.on_message(control, message, octets, now)
             self._tidy_at = min(self._tidy_at, now + _REMEMBERED_SECONDS)
         elif not isinstance(message, Ask | Announcement) and self._has_room:
             is_over = isinstance(message, Beacon) and bool(message.reason)
             self._strangers.note(control.transfer, control.sender, None, not is_over, now)
+
+    def _on_enclosed(self, control: wire.Control, packed: bytes, now: float) -> None:
+        if packed:
+            self._on_announcement(control, unpack_enclosed(packed, control.transfer), packed, now)
 
     def _on_announcement(
         self, control: wire.Control, announcement: Announcement, packed: bytes, now: float
