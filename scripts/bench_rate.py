@@ -11,6 +11,7 @@ import statistics
 import sys
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
 from subprocess import DEVNULL
 
 from bench_codec import Figure
@@ -63,15 +64,19 @@ def _mbit_sent(lab: Lab, seconds: float, *hosts: str) -> list[float]:
     return [(after[host] - before[host]).octets * 8e-6 / seconds for host in hosts]
 
 
-def _under_way(trial: Trial) -> None:
+@contextmanager
+def _under_way(trial: Trial) -> Iterator[None]:
     trial.start_peers()
     trial.start_source()
     time.sleep(3)
+    yield
+    if failed := [host for host, process in trial.processes.items() if process.poll()]:
+        sys.exit(f"batsnode failed on {', '.join(failed)} during the measurement")
 
 
 def _settling(before: int, after: int) -> float:
-    with Trial(AUTO, CLEAN, mbit=before, size=_size(CLEAN, max(before, after), 10)) as trial:
-        _under_way(trial)
+    size = _size(CLEAN, max(before, after), 10)
+    with Trial(AUTO, CLEAN, mbit=before, size=size) as trial, _under_way(trial):
         bucket = f"tbf rate {after * HEADROOM}mbit burst 16k limit 256k"
         trial.lab.run(AIR, f"tc qdisc change dev inlet root {bucket}")
         changed, settled = time.monotonic(), 0.0
@@ -113,8 +118,8 @@ def neighbours(_options: argparse.Namespace) -> Iterator[Figure]:
         with Trial(AUTO, CLEAN, mbit=mbit, size=_size(CLEAN, mbit, 25)) as trial:
             size = _size(CLEAN, mbit, 3)
             idle, alone = _ping(trial.lab), _tcp(trial, size)
-            _under_way(trial)
-            more, beside = _ping(trial.lab) - idle, _tcp(trial, size)
+            with _under_way(trial):
+                more, beside = _ping(trial.lab) - idle, _tcp(trial, size)
         yield Figure(f"ping, {mbit} Mbit/s", f"{more:.0f} ms more (limit 50)", more <= 50)
         measured = f"keeps {beside / alone:.0%} of {alone:.1f} Mbit/s (at least a third)"
         yield Figure(f"TCP, {mbit} Mbit/s", measured, beside >= alone / 3)
@@ -130,10 +135,10 @@ def sharing(_options: argparse.Namespace) -> Iterator[Figure]:
     for mbit in (2, 20):
         with Trial(AUTO, CLEAN, mbit=mbit, size=_size(CLEAN, mbit, 25)) as trial:
             _on_other_port(trial, "p3", "peer", "--output-dir", trial.folder / "other")
-            _under_way(trial)
-            _on_other_port(trial, "p2", "source", "--file", trial.file)
-            time.sleep(4)
-            first, second = _mbit_sent(trial.lab, 6, SOURCE, "p2")
+            with _under_way(trial):
+                _on_other_port(trial, "p2", "source", "--file", trial.file)
+                time.sleep(4)
+                first, second = _mbit_sent(trial.lab, 6, SOURCE, "p2")
         share = min(first, second) / (first + second)
         measured = f"{first:.1f} and {second:.1f} Mbit/s (each at least a third)"
         yield Figure(f"two transfers, {mbit} Mbit/s", measured, share >= 1 / 3)

@@ -3,6 +3,8 @@
 from random import Random
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from batsnode.experiment.simulator.channels import LinkTable
 from batsnode.protocol.format.messages import Beacon, Report, unpack
@@ -31,6 +33,45 @@ def rows_told_by(host, sent):
 @pytest.mark.parametrize("quality", [0.05, 0.5, 0.95])
 def test_a_link_is_rated_by_the_data_frames_that_arrive(quality):
     assert hear(Link(0, False), 3000, quality).quality == pytest.approx(quality, abs=0.04)
+
+
+@pytest.mark.parametrize("late", [20, 40, 55])
+def test_frames_that_are_overtaken_on_a_clean_link_leave_it_rated_as_clean(late):
+    """As when one processor of the sender's host stalls. They count only in the next block."""
+    for first in range(1000, 1064):
+        numbers = [*range(first), first + late, *range(first, first + late)]
+        link = Link(0, False)
+        for number in [*numbers, *range(first + late + 1, 1400)]:
+            link.note(number, True, 0)
+            assert link.quality <= 1
+        assert link.quality > 0.85
+
+
+@given(
+    st.lists(
+        st.tuples(
+            st.sampled_from(["data", "run", "control", "gossip", "damaged"]),
+            st.integers(-70, 70) | st.integers(0x7FF0, 0x8010),
+            st.integers(1, 70),
+        ),
+        max_size=30,
+    )
+)
+def test_a_rating_stays_a_chance_in_whatever_order_frames_come(stretches):
+    link = Link(0, False)
+    for kind, jump, frames in stretches:
+        first = link.sequence + jump
+        if kind == "gossip":
+            link.catch_up(first & 0xFFFF)
+        elif kind == "run":
+            link.note(first & 0xFFFF, True, 0, (1 << min(frames, 32)) - 2)
+        else:
+            for number in range(first, first + frames):
+                link.note(number & 0xFFFF, kind != "control", 0)
+                if kind == "damaged":
+                    link.retract(number & 0xFFFF)
+        assert 0 <= link.quality <= 1
+        assert 0 <= link.loss <= 1
 
 
 def test_small_frames_do_not_raise_the_rating_of_a_measured_link():

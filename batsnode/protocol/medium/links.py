@@ -84,8 +84,8 @@ class Link:
         if is_data:
             self.last_data = sequence, now
             self.data_frames += frames
-            self.heard += frames
             self.sent += step
+            self._count_heard(frames)
             if self.sent >= self._block_end:
                 self._end_block()
         else:
@@ -121,8 +121,11 @@ class Link:
         if self._window & bit:
             return DUPLICATE
         self._window |= bit
-        self.heard = min(self.heard + is_data, self.sent)
+        self._count_heard(is_data)
         return OVERTAKEN
+
+    def _count_heard(self, frames: int) -> None:
+        self.heard = min(self.heard + frames, self.sent)
 
     def _count_lost(self, frames: int) -> None:
         if frames < MEASURED:
@@ -141,7 +144,8 @@ class Link:
 
     def _end_block(self) -> None:
         earlier_heard, earlier_sent = self._block_start
-        heard, sent = self.heard - earlier_heard, self.sent - earlier_sent
+        sent = self.sent - earlier_sent
+        heard = min(self.heard - earlier_heard, sent)  # Late frames may belong to the block before.
         usual = (earlier_heard + 1) / (earlier_sent + 2)
         variance = sent * usual * (1 - usual) * (1 + sent / (earlier_sent + 1))
         if abs(heard - usual * sent) > 2 + _SURPRISE * math.sqrt(variance):
