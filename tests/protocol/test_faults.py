@@ -1,5 +1,6 @@
 """Each fault has a defined end."""
 
+import math
 import random
 
 import pytest
@@ -237,6 +238,24 @@ def test_duplicated_reordered_truncated_and_random_frames_are_dropped(sealer, se
     assert group.world.run() == "finished"
     group.assert_delivered()
     assert all(sum(peer.result.dropped.values()) > 40 for peer in group.peers)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("channel", [CLEAN, TESTBED], ids=["clean", "testbed"])
+def test_frames_that_are_held_up_by_the_dozen_and_overtaken_do_no_harm(channel, seed):
+    group, rng, held_until = Group(channel, 1500, seed), random.Random(seed), {}
+    world = group.world
+
+    def hold_up(sender, receiver, frame):
+        if held_until.get(receiver, 0) < world.now and rng.random() < 0.02:
+            held_until[receiver] = world.now + rng.uniform(0, 0.15)
+        if world.now < held_until.get(receiver, 0) and rng.random() < 0.8:
+            world.inject(receiver, frame, held_until[receiver])
+            return []
+        return None
+
+    world.on_receive = hold_up
+    group.send(rate=math.inf).assert_delivered()
 
 
 def test_a_break_in_the_link_is_survived():
