@@ -113,16 +113,23 @@ def _tcp(trial: Trial, size: int) -> float:
     return size * 8e-6 / (time.monotonic() - started)
 
 
-def neighbours(_options: argparse.Namespace) -> Iterator[Figure]:
+def _beside(mbit: float) -> tuple[float, float]:
+    """The milliseconds that a transfer adds to a ping, and the share that it leaves to TCP."""
+    with Trial(AUTO, CLEAN, mbit=mbit, size=_size(CLEAN, mbit, 25)) as trial:
+        size = _size(CLEAN, mbit, 3)
+        idle, alone = _ping(trial.lab), _tcp(trial, size)
+        with _under_way(trial):
+            return _ping(trial.lab) - idle, _tcp(trial, size) / alone
+
+
+def neighbours(options: argparse.Namespace) -> Iterator[Figure]:
     for mbit in (2, 20, 50):
-        with Trial(AUTO, CLEAN, mbit=mbit, size=_size(CLEAN, mbit, 25)) as trial:
-            size = _size(CLEAN, mbit, 3)
-            idle, alone = _ping(trial.lab), _tcp(trial, size)
-            with _under_way(trial):
-                more, beside = _ping(trial.lab) - idle, _tcp(trial, size)
-        yield Figure(f"ping, {mbit} Mbit/s", f"{more:.0f} ms more (limit 50)", more <= 50)
-        measured = f"keeps {beside / alone:.0%} of {alone:.1f} Mbit/s (at least a third)"
-        yield Figure(f"TCP, {mbit} Mbit/s", measured, beside >= alone / 3)
+        delays, shares = zip(*(_beside(mbit) for _ in range(options.runs)), strict=True)
+        more, kept = statistics.median(delays), statistics.median(shares)
+        measured = f"{more:.0f} ms more (limit 50); at worst {max(delays):.0f}"
+        yield Figure(f"ping, {mbit} Mbit/s", measured, more <= 50)
+        measured = f"keeps {kept:.0%} (at least a third); at worst {min(shares):.0%}"
+        yield Figure(f"TCP, {mbit} Mbit/s", measured, kept >= 1 / 3)
 
 
 def _on_other_port(trial: Trial, host: str, *words: object) -> None:
