@@ -1,6 +1,7 @@
 """The group finds the rate that the air carries, and keeps the queue short."""
 
 import math
+import random
 import statistics
 from itertools import pairwise
 
@@ -191,6 +192,17 @@ def test_few_questions_are_asked_where_answers_are_slow(way_back, least, most):
     assert least < questions < most
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_answers_that_waited_behind_the_first_overrun_do_not_pass_for_slow_ones(seed):
+    group = Group(LOSSY, 1500, seed)
+    group.world.capacity, sent = 4e6, group.record()
+    group.add_peers(1)
+    group.add_source(rate=math.inf)
+    group.world.run(3)
+    asked_at = [time for time, _, f in sent if is_data(f) and wire.unpack_data(f)[2].report_now]
+    assert max(later - earlier for earlier, later in pairwise([*asked_at, 3])) < 0.5
+
+
 def test_pauses_do_not_pass_for_a_slow_radio():
     air = Air(5e6, 1250)
     for frame in range(400):
@@ -200,14 +212,16 @@ def test_pauses_do_not_pass_for_a_slow_radio():
 
 def paced(control, until, delay):
     """Sends at the control's pace. A listener with a clock of its own answers every question."""
-    now, sequence = 0.0, 0
+    now, sequence, echoes = 0.0, 0, []
     while now < until:
         now, sequence = now + 8000 / control.pace(now), sequence + 1
         control.on_sent(sequence & 0xFFFF, 1, now)
         if control.wants_echo(now):
             control.on_question(3, now)
             if (late := delay(now)) is not None:
-                control.on_echo(7, Echo(1, sequence & 0xFFFF, micros(1234 + now + late)), None, now)
+                echoes.append((now + late, Echo(1, sequence & 0xFFFF, micros(1234 + now + late))))
+        if echoes and echoes[0][0] <= now:
+            control.on_echo(7, echoes.pop(0)[1], None, now)
     return control.pace(now)
 
 
@@ -220,6 +234,13 @@ def test_a_host_that_is_late_for_a_moment_costs_little_of_the_rate():
     control = RateControl(1e8, 1000)
     control.adopt(9e7, is_first_search=False)
     assert paced(control, 0.55, lambda now: 0.03 * (now > 0.4)) > 7e7
+
+
+@pytest.mark.parametrize(("least", "most"), [(0.013, 0.013), (0.03, 0.03), (0.009, 0.02)])
+def test_another_s_short_queue_gets_about_half_of_the_link_however_it_wavers(least, most):
+    control, rng = RateControl(5e7, 1000), random.Random(0)
+    paced(control, 8, lambda now: rng.uniform(least, most) * (now > 2))
+    assert 1.5e7 < control.rate < 2.5e7
 
 
 def test_frames_that_leave_together_are_no_queue():

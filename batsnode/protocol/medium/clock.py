@@ -4,8 +4,8 @@ from typing import Final
 
 from batsnode.protocol.format.rows import micros_between
 
-_DRIFT: Final = 200
-"""Microseconds a second by which two quartz clocks may part."""
+DRIFT: Final = 200e-6
+"""Seconds a second by which two quartz clocks may part."""
 
 
 class Lag:
@@ -20,7 +20,7 @@ class Lag:
     def least(self, now: float) -> int | None:
         if self._least is None:
             return None
-        return (self._least + round(_DRIFT * (now - self._seen_at))) % (1 << 32)
+        return (self._least + round(1e6 * DRIFT * (now - self._seen_at))) % (1 << 32)
 
     def queued(self, lag: int, now: float) -> float:
         """The seconds that a frame with this lag took longer than the quickest before it."""

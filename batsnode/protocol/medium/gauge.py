@@ -81,14 +81,15 @@ class _Answer:
     heard_at: float
     seconds: float
     """On its way back."""
-    queued_before: float
-    queued_after: float | None = None
-    """Of this sender's frames around it."""
+    queued: float
+    """The longest of this sender's frames around it."""
+    is_open: bool = True
+    """Until a frame that was sent after it has been echoed."""
 
     @property
     def unexplained(self) -> float:
         """The way back may lead through the same queue, which may have grown meanwhile."""
-        return max(self.seconds - max(self.queued_before, self.queued_after or 0), 0)
+        return max(self.seconds - self.queued, 0)
 
 
 @dataclass
@@ -128,7 +129,7 @@ class Gauge:
             del log[: _LOGGED // 2]
         return self._start is not before
 
-    def pace(self, least_seconds: float) -> float:
+    def rate_since_pause(self, least_seconds: float) -> float:
         """The bit/s sent since the last pause, or 0 if that was less than so long ago."""
         last = self._log[-1]
         seconds = last.time - last.start.sent_at
@@ -193,8 +194,9 @@ class Gauge:
     def _judge_answers(self, sent_at: float, queued: float) -> None:
         """Retries make the delay vary. An even one is somebody's queue, and takes no air."""
         for answer in self._answers:
-            if answer.queued_after is None and answer.heard_at <= sent_at:
-                answer.queued_after = queued
+            if answer.is_open:
+                answer.queued = max(answer.queued, queued)
+                answer.is_open = sent_at < answer.heard_at
         ordered = sorted(answer.unexplained for answer in self._answers) or [0.0]
         last = len(ordered) - 1
         spread = ordered[3 * last // 4] - ordered[(last + 3) // 4]

@@ -11,6 +11,7 @@ from typing import Final
 
 from batsnode.protocol.events import RateLimit
 from batsnode.protocol.format.rows import Echo
+from batsnode.protocol.medium.clock import DRIFT
 from batsnode.protocol.medium.gauge import BLUR, HICCUP, LEAST_FRAMES, STALE_SECONDS, Gauge, Reading
 
 FIRST_RATE: Final = 5e6
@@ -24,7 +25,8 @@ _QUEUE_SCALE: Final = 0.025
 senders the slower puts up with the longer queue, and so they come to share the link equally."""
 _YIELDING: Final = 0.55, 0.85
 """Of the best rate so far. Then somebody else may have the smaller part of the link, and the
-queue is kept as short as can be: a TCP with a small window gets only that window a queue."""
+queue is kept as short as can be: a TCP with a small window gets only that window a queue.
+Above this the queue to keep grows evenly, since at a step the shares could come to rest."""
 _YIELDING_SECONDS: Final = 0.002
 _HOST_SECONDS: Final = 0.035
 """A busy host can hold up a frame for so long, with no queue on the link."""
@@ -32,13 +34,12 @@ _EASE: Final = 0.85
 """What is left of the rate after a tenth of a second of such a delay."""
 _STALL_SECONDS: Final = 0.1
 _AFTER_STALL: Final = 0.7
-"""A shorter queue may come of one stall, so the link is taken to have kept this much."""
+"""A shorter queue may come of one stall, so the link is taken to carry this much of the offer."""
 _EQUAL_SHARE: Final = 0.45
-"""A short queue that stands is no stall but another's traffic, which is due about half."""
+"""Of the rate found. If such a queue lasts, it is another's traffic, which is due about half."""
 _DIP_SECONDS: Final = 0.08
-_DIP_GAP: Final = 0.15
-_MOST_DIPS: Final = 7
-"""The gap doubles so often, to some 20 s."""
+_FIRST_DIP_GAP: Final = 0.15
+"""It doubles for as long as the drift of the clocks can hide only half the queue to keep."""
 _DRAIN_SECONDS: Final = 0.3
 """A longer queue is worked off within this time, or by a little after the next echo."""
 _STEPS: Final = 0.04, 0.3, 1.0
@@ -79,12 +80,12 @@ class RateControl:
         self._step = _STEPS[-1]
         self._found = self._longest = self._draining_rate = 0.0
         self._best = SLOWEST
-        self._adopted = self._crawl = 0.0
+        self._adopted = self._rate_at_limit = 0.0
         self._limited_until, self._limit_seconds = -math.inf, _LIMIT_SECONDS / 2
         self._asked_at = self._fell_at = self._raised_at = -math.inf
         self._wait: tuple[float, float] | None = None
         """When an awaited echo should have passed the queue, and how much longer it may take."""
-        self._dip_until, self._dips = -math.inf, 0
+        self._dip_until, self._dip_gap = -math.inf, _FIRST_DIP_GAP
         self._slowed_at, self._unasked = -math.inf, 0
 
     def adopt(self, rate: float, is_first_search: bool) -> None:
@@ -104,12 +105,12 @@ class RateControl:
         """The bit/s found, or 0. Until the sender has been held back, the air may carry more."""
         if at_least:
             return self._found
-        return (self._crawl or self._found) if now < self._limited_until else 0.0
+        return self._rate_at_limit if now < self._limited_until else 0.0
 
-    def _meet_limit(self, now: float) -> None:
+    def _meet_limit(self, rate: float, now: float) -> None:
         if now >= self._limited_until:
             self._limit_seconds *= 2
-        self._limited_until = now + self._limit_seconds
+        self._rate_at_limit, self._limited_until = rate, now + self._limit_seconds
 
     def on_sent(self, last: int, frames: int, now: float) -> None:
         """So many frames have left, up to sequence number `last`."""
@@ -118,11 +119,12 @@ class RateControl:
             # Short turns bring no echo, so a rate that is far too low would stay for ever.
             self.rate = max(self.rate, self._floor)
         self._unasked += frames
-        if pace := self._gauge.pace(_CRAWL_SECONDS):
-            # A slow processor holds a sender back too, but is seldom as slow as this.
-            self._crawl = pace * (pace < min(_LEAST_SHARE * self._adopted, FIRST_RATE))
-        if now < self._limited_until or (pace and self._crawl):
-            self._meet_limit(now)
+        sent = self._gauge.rate_since_pause(_CRAWL_SECONDS)
+        # A slow processor holds a sender back too, but is seldom as slow as this.
+        if 0 < sent < min(_LEAST_SHARE * self._adopted, FIRST_RATE):
+            self._meet_limit(sent, now)
+        elif now < self._limited_until:
+            self._meet_limit(self._found if sent else self._rate_at_limit, now)
         if self.pace(now) < self.rate:
             self._slowed_at = now
 
@@ -197,7 +199,7 @@ class RateControl:
                 self.limit = "search"
             return
         if reading.is_idle and reading.previous.sent_at < self._dip_until <= sample.sent_at:
-            self._dips += _MOST_DIPS // 2  # The dip has found what it took for idle air.
+            self._dip_gap = math.inf  # The dip has found what it took for idle air.
         self.listener, self._wait = node, None
         self._asked_at = max(self._asked_at, sample.sent_at)
         if is_clear:
@@ -214,14 +216,14 @@ class RateControl:
         added = reading.bits_behind / carried - age
         excess = queued + max(added, -queued) * (is_growing or added < 0) - target
         if queued < _STALL_SECONDS and not self.is_first_search:
-            stands = queued < _HOST_SECONDS and abs(reading.growth) < target / 2
-            carried = max(carried, (_EQUAL_SHARE if stands else _AFTER_STALL) * self._found)
+            kept = _AFTER_STALL * min(reading.offered, self._found)
+            carried = max(carried, kept, _EQUAL_SHARE * self._found)
         rate = self._draining(carried, excess, age)
         if queued < _HOST_SECONDS and not self.is_first_search:
             if reading.growth > -target / 4:
                 rate *= 1 - _NUDGE * min(max(excess / target, _EASE - 1), 1)
             self._ease(rate, reading.offered, reading.elapsed, is_growing)
-            self._dip(now)
+            self._dip(target, now)
         else:
             self._follow(rate, reading.offered, carried, excess, now)
 
@@ -229,9 +231,11 @@ class RateControl:
         """The seconds of queue to keep."""
         frame_seconds = self._bits / carried
         target = HICCUP + math.sqrt(_QUEUE_SCALE * frame_seconds)
-        if _YIELDING[0] < carried / self._best < _YIELDING[1]:
-            return min(target, max(_YIELDING_SECONDS, LEAST_FRAMES * frame_seconds))
-        return target
+        share, (least, most) = carried / self._best, _YIELDING
+        if share < least:
+            return target
+        shortened = target * (share - most) / (1 - most)
+        return min(target, max(shortened, _YIELDING_SECONDS, LEAST_FRAMES * frame_seconds))
 
     def _speed_up(self, carried: float, since: float, now: float) -> None:
         """So many bit/s have passed with no queue, since that time."""
@@ -270,26 +274,28 @@ class RateControl:
     def _ease(self, rate: float, offered: float, elapsed: float, is_growing: bool) -> None:
         """A short queue may be only a busy host. If it is the link's, it will grow."""
         if offered > _EASE * self.rate:
-            self.rate = max(rate, self.rate * _EASE ** (elapsed / _ECHO_SECONDS[0]), SLOWEST)
+            # A brief sample counts for little, up as well as down, or noise would lift the rate.
+            weight = elapsed / _ECHO_SECONDS[0]
+            change = max((rate / self.rate) ** min(weight, 1), _EASE**weight)
+            self.rate = max(self.rate * change, SLOWEST)
             self.limit = "search" if is_growing else "link"
             self._step = _STEPS[0]
 
-    def _dip(self, now: float) -> None:
+    def _dip(self, target: float, now: float) -> None:
         """Let the queue empty, and ask for an echo then, to see what idle air is like.
 
         Else a sender that began behind another's queue would take that for idle air and crowd the
         other out, and in time any sender would take its own queue for the drift of the clocks.
         """
-        gap = _DIP_GAP * 2 ** min(self._dips, _MOST_DIPS)
+        gap = min(self._dip_gap, target / 2 / DRIFT)
         if self.limit == "link" and now > self._dip_until + gap:
-            self._dip_until, self._dips = now + _DIP_SECONDS, self._dips + 1
+            self._dip_until, self._dip_gap = now + _DIP_SECONDS, 2 * gap
             self._asked_at, self._unasked = self._dip_until - self._interval(), _QUESTION_FRAMES
 
     def _follow(
         self, rate: float, offered: float, carried: float, excess: float, now: float
     ) -> None:
         carried = self._plausible(carried)
-        self._meet_limit(now)
         if excess < 0.9 * self._longest:
             self._longest, self._fell_at = excess, now
         self._longest = max(self._longest, excess)
@@ -298,6 +304,7 @@ class RateControl:
         elif now - self._fell_at > 10 * _DRAIN_SECONDS:
             self._found *= 0.98  # It may be ours after all: a full queue neither grows nor falls.
         self._found = max(self._found, carried)
+        self._meet_limit(self._found, now)
         self.rate = max(rate, _LEAST_SHARE * self._found, SLOWEST)
         self._draining_rate = carried
         self.limit, self._step = "link", _STEPS[0]
