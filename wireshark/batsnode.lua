@@ -48,7 +48,8 @@ local MESSAGES = {
         fresh_only:bool yields:[yield] ]],
     yield = "recoder:node new:uint need_then:uint",
     burst = "segment:uint last:uint frames:uint is_fresh:bool",
-    echo = "sender:node sequence:uint micros:uint quickest:uint",
+    echo = "sender:node sequence:uint micros:uint quickest:uint gap:gap",
+    gap = "before:uint after:uint micros:uint",
     turn = [[number:uint holder:node beat:uint rate:uint absent:[absentee] recodings:uint
         passes:uint decoded:uint is_first_search:bool]],
     absentee = "node:node version:uint",

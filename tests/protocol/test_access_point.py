@@ -1,4 +1,4 @@
-"""Far peers behind an access point: all hear every sender equally badly, and answer slowly."""
+"""Access points: far peers that hear badly and answer slowly, and broadcasts that are held."""
 
 import math
 import random
@@ -6,7 +6,11 @@ import statistics
 from collections import Counter, defaultdict, deque
 from functools import partial
 
+import pytest
+
 from batsnode.experiment.simulator import world
+from batsnode.experiment.simulator.channels import PaperChannel
+from batsnode.experiment.simulator.media import SharedQueue
 from tests.protocol.group import Group, is_data
 
 BROADCAST_RATE = 1e6
@@ -79,3 +83,38 @@ def test_little_time_goes_on_trying_peers_that_are_no_better_than_the_source(mon
 
     data_alone = packets / HEARD * 8 * 1100 / BROADCAST_RATE
     assert statistics.mean(map(seconds, range(30))) < 1.7 * data_alone
+
+
+class Beacons(SharedQueue):
+    """While a client dozes, broadcasts wait for the next beacon. Linux has room for 128."""
+
+    def __init__(self, period, clock, schedule, carried):
+        super().__init__(clock, schedule, carried)
+        self.period, self.clock, self.schedule, self.held = period, clock, schedule, Counter()
+
+    def offer(self, sender, frame):
+        beacon = int(self.clock.now / self.period) + 1
+        self.held[beacon] += 1
+        if has_room := self.held[beacon] <= 128:
+            self.schedule(beacon * self.period, partial(super().offer, sender, frame))
+        return has_room
+
+
+def held_for_beacons(monkeypatch, dtim, capacity, packets, seed):
+    monkeypatch.setattr(world, "SharedQueue", partial(Beacons, dtim * 0.1024))
+    group = Group(PaperChannel(0, 0.2, 0), packets, seed)
+    group.world.capacity = capacity
+    group.send(1, rate=math.inf).assert_delivered()
+    return group
+
+
+@pytest.mark.parametrize(("dtim", "capacity"), [(1, 6e6), (2, 4e6), (3, 2e6)])
+def test_frames_that_are_held_for_a_beacon_do_not_pass_for_a_queue(monkeypatch, dtim, capacity):
+    packets = 10 * capacity * 0.8 / 8800  # Ten seconds of the air.
+    runs = [held_for_beacons(monkeypatch, dtim, capacity, packets, seed) for seed in range(3)]
+    assert statistics.mean(group.seconds for group in runs) < 16
+
+
+def test_the_room_for_held_frames_is_not_flooded(monkeypatch):
+    group = held_for_beacons(monkeypatch, 2, 24e6, 5000, 0)
+    assert group.world.frames_dropped < 0.2 * group.world.frames_sent

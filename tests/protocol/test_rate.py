@@ -11,7 +11,7 @@ from batsnode.experiment.simulator.channels import LinkTable, PaperChannel
 from batsnode.experiment.simulator.world import World
 from batsnode.protocol import events
 from batsnode.protocol.format import wire
-from batsnode.protocol.format.rows import Echo, micros
+from batsnode.protocol.format.rows import Echo, Gap, micros
 from batsnode.protocol.medium.air import Air
 from batsnode.protocol.medium.rate import FIRST_RATE, RateControl
 from batsnode.protocol.options import PeerOptions, SourceOptions
@@ -241,6 +241,21 @@ def test_another_s_short_queue_gets_about_half_of_the_link_however_it_wavers(lea
     control, rng = RateControl(5e7, 1000), random.Random(0)
     paced(control, 8, lambda now: rng.uniform(least, most) * (now > 2))
     assert 1.5e7 < control.rate < 2.5e7
+
+
+@pytest.mark.parametrize(
+    ("gap", "is_queue"),
+    [(Gap(150, 151, 60_000), False), (Gap(100, 151, 90_000), True), (Gap(900, 5, 0), True)],
+    ids=["silence", "lost frames", "nonsense"],
+)
+def test_a_delay_is_overlooked_only_where_the_air_has_been_silent(gap, is_queue):
+    control = RateControl(math.inf, 1000)
+    control.adopt(5e6, is_first_search=False)
+    for sequence in range(1, 201):
+        control.on_sent(sequence, 1, sequence * 0.0016)
+    control.on_echo(7, Echo(1, 50, micros(0.08)), None, 0.33)
+    control.on_echo(7, Echo(1, 200, micros(0.32 + 0.08), None, gap), None, 0.41)
+    assert (control.rate < 5e6) == is_queue
 
 
 def test_frames_that_leave_together_are_no_queue():

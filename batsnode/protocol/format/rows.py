@@ -102,6 +102,14 @@ def micros_between(earlier: int, later: int) -> int:
     return (later - earlier + (1 << 31)) % (1 << 32) - (1 << 31)
 
 
+class Gap(Message):
+    """Between two data frames that were heard one after the other."""
+
+    before: U16
+    after: U16
+    micros: U32
+
+
 class Echo(Message):
     """When a frame arrived, for its sender's control of the rate."""
 
@@ -111,6 +119,8 @@ class Echo(Message):
     """By the listener's clock."""
     quickest: U32 | None = None
     """The least that its clock was ahead of the sender's in a report. None if it has heard none."""
+    gap: Gap | None = None
+    """The longest of late."""
 
 
 class Row(Message):

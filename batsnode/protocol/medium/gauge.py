@@ -10,7 +10,7 @@ from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from typing import Final, NamedTuple
 
-from batsnode.protocol.format.rows import Echo, micros, micros_between
+from batsnode.protocol.format.rows import Echo, Gap, micros, micros_between
 from batsnode.protocol.medium.clock import Lag
 
 HICCUP: Final = 0.006
@@ -21,6 +21,12 @@ LEAST_FRAMES: Final = 4
 """Between two samples."""
 STALE_SECONDS: Final = 0.4
 """After so long, a sample says nothing about the present queue."""
+LEAST_SILENCE: Final = 0.035
+"""A shorter gap between frames may be full of another's traffic."""
+_HOLD_SILENCES: Final = 3
+"""While two thirds of the air are in use, frames are held three times as long as it is silent."""
+_HELD_FRAMES: Final = 64
+"""A Linux access point holds 128 and drops the rest, which no delay would show."""
 _BUCKET_FRAMES: Final = 20
 """A shaper lets the first few frames through at any speed."""
 _ANSWERS: Final = 31
@@ -105,6 +111,9 @@ class Gauge:
         self.answer_seconds = 0.0
         """The air that a listener's report takes, as far as that shows beside a host's delays.
         Behind an access point a far peer's frames go up slowly, and are retried many times."""
+        self.hold = 0.0
+        """Seconds for which the link delays frames although it has room. An access point holds
+        broadcasts until its next beacon while any client dozes, and then sends them in a burst."""
         self._answers: deque[_Answer] = deque(maxlen=_ANSWERS)
         self._bits = frame_bits
         self._log: list[_Sent] = []
@@ -142,10 +151,9 @@ class Gauge:
         `answered` is the listener's clock when it sent the echo, unless another has passed it on.
         """
         log = self._log
-        number = log[-1].number - ((log[-1].number - echo.sequence) & 0xFFFF) if log else 0
-        if not log or number <= log[0].start.number:
+        if not log or (number := self._number(echo.sequence)) <= log[0].start.number:
             return None
-        sent, listener = log[bisect_left(log, (number,))], self._listeners[node]
+        sent, listener = self._entry(number), self._listeners[node]
         lag = echo.micros - micros(sent.time)
         # No frame has queued for longer than it has existed. If so, a clock has jumped.
         age = now - sent.time + HICCUP
@@ -155,7 +163,8 @@ class Gauge:
             del self._listeners[node]
             return None
         is_idle, queued = abs(queued) < HICCUP / 6, max(queued, 0)
-        if answered is not None and sent.start is self._start and queued < _CALM_SECONDS:
+        is_calm = queued < _CALM_SECONDS and not self.hold
+        if answered is not None and sent.start is self._start and is_calm:
             held = micros_between(echo.micros, answered) / 1e6
             self._answers.append(_Answer(now, now - sent.time - queued - held, queued))
         self._judge_answers(sent.time, queued)
@@ -174,8 +183,13 @@ class Gauge:
         listener.sample, listener.lag = sample, lag
         if number < self.latest.number + LEAST_FRAMES:
             return None
+        silence = self._silence(echo.gap, (seconds + growth) / frames) if echo.gap else 0.0
+        self.hold = min(_HOLD_SILENCES * silence, _HELD_FRAMES * sent.gap)
+        queued = max(sample.queued - self.hold, 0)
+        if self.hold:
+            growth = queued - max(last.queued - self.hold, 0)
         reading = Reading(
-            sample=sample,
+            sample=sample._replace(queued=queued),
             since=last.sent_at,
             offered=frames * self._bits / seconds,
             carried=frames * self._bits / max(seconds + growth, seconds / 4),
@@ -190,6 +204,21 @@ class Gauge:
         if not reading.is_early:
             self.latest = sample
         return reading
+
+    def _number(self, sequence: int) -> int:
+        newest = self._log[-1].number
+        return newest - ((newest - sequence) & 0xFFFF)
+
+    def _entry(self, number: int) -> _Sent:
+        return self._log[bisect_left(self._log, (number,))]
+
+    def _silence(self, gap: Gap, frame_seconds: float) -> float:
+        """The air was silent in a gap, unless this sender paused or its lost frames filled it."""
+        before, after = self._number(gap.before), self._number(gap.after)
+        paused = self._entry(after).time - self._entry(before).time
+        lost = 2 * (after - before) * frame_seconds  # One sample gives their time only roughly.
+        silence = gap.micros / 1e6 - max(paused, lost, 0)
+        return silence if silence > LEAST_SILENCE else 0.0
 
     def _judge_answers(self, sent_at: float, queued: float) -> None:
         """Retries make the delay vary. An even one is somebody's queue, and takes no air."""

@@ -8,9 +8,10 @@ import math
 from collections.abc import Container, Iterable
 from typing import Final
 
-from batsnode.protocol.format.rows import MAX_LINKS, Echo, Inbound, micros
+from batsnode.protocol.format.rows import MAX_LINKS, Echo, Gap, Inbound, micros
 from batsnode.protocol.limits import KNOWN_PEERS
 from batsnode.protocol.medium.clock import Lag
+from batsnode.protocol.medium.gauge import LEAST_SILENCE
 
 DUPLICATE: Final = -1
 OVERTAKEN: Final = -2
@@ -30,6 +31,8 @@ _BLOCK: Final = 64
 _SURPRISE: Final = 4.5
 """Standard deviations. Chance gets this far about once in a hundred thousand blocks."""
 _LONGEST_GAP: Final = 0x7FFF
+_GAP_SECONDS: Final = 0.35
+"""The longest that an access point is likely to hold frames. A gap is remembered for so long."""
 _WINDOW: Final = 60
 _WINDOW_MASK: Final = (1 << _WINDOW) - 1
 
@@ -40,6 +43,7 @@ class Link:
         "_block_start",
         "_doubt_from",
         "_doubts",
+        "_gap",
         "_is_met_late",
         "_lag",
         "_letdowns",
@@ -70,6 +74,8 @@ class Link:
         self._window = self._doubts = self._letdowns = 0
         self._block_start, self._block_end = (0, 0), _BLOCK
         self._lag = Lag()
+        self._gap = 0.0, -math.inf, 0, 0
+        """Its seconds, its end, and the sequence numbers on both sides."""
 
     def note(self, sequence: int, is_data: bool, now: float, earlier: int = 0) -> int:
         """Count a frame and a bitmap of earlier ones. Returns the lost, DUPLICATE or OVERTAKEN."""
@@ -82,6 +88,9 @@ class Link:
         self._window = (self._window << step | earlier | 1) & _WINDOW_MASK
         self.sequence, self.heard_at, frames = sequence, now, 1 + earlier.bit_count()
         if is_data:
+            before, since = self.last_data
+            if now - since >= self._gap[0] or now > self._gap[1] + _GAP_SECONDS:
+                self._gap = now - since, now, before, sequence
             self.last_data = sequence, now
             self.data_frames += frames
             self.sent += step
@@ -110,7 +119,10 @@ class Link:
         if not self.data_frames:
             return None
         sequence, heard_at = self.last_data
-        return Echo(sender, sequence, micros(heard_at), self._lag.least(heard_at))
+        seconds, _, before, after = self._gap
+        is_told = LEAST_SILENCE < seconds < _GAP_SECONDS
+        gap = Gap(before, after, micros(seconds)) if is_told else None
+        return Echo(sender, sequence, micros(heard_at), self._lag.least(heard_at), gap)
 
     def retract(self, sequence: int) -> None:
         """The data frame just noted was damaged: it counts as lost, and a whole copy may follow."""

@@ -180,7 +180,7 @@ class RateControl:
         self._asked_at, self._unasked, self.listener = now, 0, None
         if self._wait is None and self.limit in ("search", "link"):
             self._wait = (
-                now + 2 * self._gauge.latest.queued,
+                now + 2 * (self._gauge.latest.queued + self._gauge.hold),
                 tries * (HICCUP + 2 * self._bits / self.rate) + self._least_interval / 2,
             )
 
