@@ -74,15 +74,18 @@ def test_little_time_goes_on_trying_peers_that_are_no_better_than_the_source(mon
     monkeypatch.setattr(world, "SharedQueue", AccessPoint)
     packets = 130
 
-    def seconds(seed):
+    def transfer(seed):
         group = Group(Downlink(), packets, seed)
         group.add_peers(3)
         group.add_source(rate=math.inf, peers=3)
         group.run_until(lambda: all(map(group.has_file, group.peers)))
-        return group.seconds
+        return group.seconds, any(peer.data_frames_sent for peer in group.peers)
 
+    # If trying a peer were thought free, it would be 1.9 times as long and 3 runs in 10.
+    seconds, has_tried = zip(*map(transfer, range(120)), strict=True)
     data_alone = packets / HEARD * 8 * 1100 / BROADCAST_RATE
-    assert statistics.mean(map(seconds, range(30))) < 1.7 * data_alone
+    assert statistics.mean(seconds) < 1.8 * data_alone
+    assert statistics.mean(has_tried) < 1 / 4
 
 
 class Beacons(SharedQueue):
