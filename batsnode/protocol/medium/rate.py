@@ -27,7 +27,7 @@ _YIELDING: Final = 0.55, 0.85
 """Of the best rate so far. Then somebody else may have the smaller part of the link, and the
 queue is kept as short as can be: a TCP with a small window gets only that window a queue.
 Above this the queue to keep grows evenly, since at a step the shares could come to rest."""
-_YIELDING_SECONDS: Final = 0.002
+_YIELDING_SECONDS: Final = 0.001
 _HOST_SECONDS: Final = 0.035
 """A busy host can hold up a frame for so long, with no queue on the link."""
 _EASE: Final = 0.85
