@@ -137,17 +137,22 @@ def _on_other_port(trial: Trial, host: str, *words: object) -> None:
     trial.lab.spawn(host, command, stdout=DEVNULL, stderr=DEVNULL)
 
 
-def sharing(_options: argparse.Namespace) -> Iterator[Figure]:
+def _smaller_share(mbit: float) -> float:
     """A second transfer, on another port, joins one that has the link to itself."""
+    with Trial(AUTO, CLEAN, mbit=mbit, size=_size(CLEAN, mbit, 25)) as trial:
+        _on_other_port(trial, "p3", "peer", "--output-dir", trial.folder / "other")
+        with _under_way(trial):
+            _on_other_port(trial, "p2", "source", "--file", trial.file)
+            time.sleep(4)
+            sent = _mbit_sent(trial.lab, 6, SOURCE, "p2")
+    return min(sent) / sum(sent)
+
+
+def sharing(options: argparse.Namespace) -> Iterator[Figure]:
     for mbit in (2, 20):
-        with Trial(AUTO, CLEAN, mbit=mbit, size=_size(CLEAN, mbit, 25)) as trial:
-            _on_other_port(trial, "p3", "peer", "--output-dir", trial.folder / "other")
-            with _under_way(trial):
-                _on_other_port(trial, "p2", "source", "--file", trial.file)
-                time.sleep(4)
-                first, second = _mbit_sent(trial.lab, 6, SOURCE, "p2")
-        share = min(first, second) / (first + second)
-        measured = f"{first:.1f} and {second:.1f} Mbit/s (each at least a third)"
+        shares = [_smaller_share(mbit) for _ in range(options.runs)]
+        share = statistics.median(shares)
+        measured = f"the smaller has {share:.0%} (at least a third); at worst {min(shares):.0%}"
         yield Figure(f"two transfers, {mbit} Mbit/s", measured, share >= 1 / 3)
 
 
