@@ -237,7 +237,7 @@ def test_a_host_that_is_late_for_a_moment_costs_little_of_the_rate():
 
 
 @pytest.mark.parametrize(("least", "most"), [(0.013, 0.013), (0.03, 0.03), (0.009, 0.02)])
-def test_another_s_short_queue_gets_about_half_of_the_link_however_it_wavers(least, most):
+def test_another_s_short_queue_gets_about_half_even_if_it_wavers_a_little(least, most):
     control, rng = RateControl(5e7, 1000), random.Random(0)
     paced(control, 8, lambda now: rng.uniform(least, most) * (now > 2))
     assert 1.5e7 < control.rate < 2.5e7
